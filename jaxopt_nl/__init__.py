@@ -1,0 +1,1 @@
+"""Nonlinear optimization for JAX: batched, differentiable, constrained and honest about failure."""

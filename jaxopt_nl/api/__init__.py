@@ -1,0 +1,1 @@
+"""The front doors: check the input, choose a solver, run it."""

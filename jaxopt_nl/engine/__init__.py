@@ -1,0 +1,1 @@
+"""Problems, the loop, the pool, the verdict and the derivative rule. Knows no method."""

@@ -1,0 +1,96 @@
+"""What a solver is: options, a first state, and a tick."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+from jaxopt_nl.engine.options import Options
+from jaxopt_nl.engine.problem import Duals, Kind, Point, Problem
+
+
+class Start(NamedTuple):
+    """Where a solve begins.
+
+    Attributes:
+        x: The first point, within the bounds.
+        duals: Multipliers of the constraints: zero, or those of a warm start.
+        lower: Multipliers of the lower bounds, likewise.
+        upper: Multipliers of the upper bounds, likewise.
+        warm: Whether the multipliers come from an earlier solution. A Python bool.
+    """
+
+    x: Array
+    duals: Duals
+    lower: Array
+    upper: Array
+    warm: bool
+
+
+class Report(NamedTuple):
+    """What a tick tells the engine. The engine, never the solver, turns it into `SUCCESS`.
+
+    Attributes:
+        point: The point just evaluated, in the user's units. It needs `x` and `value`;
+            `residual` for a root and `gradient` otherwise; `eq` and `ineq` if there are any.
+        accepted: Whether the point is the next iterate, and so counts as a step. The point of
+            the first tick always counts as the start.
+        stop: Why the solver cannot go on, from `stop_if`. None while it can.
+        duals: Multipliers at the point, if there are constraints. The engine derives those of
+            the bounds.
+        pull: ∇eq'λ + ∇ineq'μ at the point. If None, the engine forms it from the point's
+            Jacobians, or by differentiation when there are none.
+        hold: Whether to go on although the first-order test may pass, say at a saddle. A solver
+            that holds must still stop at some time.
+        evals: How many points this tick evaluated.
+    """
+
+    point: Point
+    accepted: Any = True
+    stop: Array | None = None
+    duals: Duals | None = None
+    pull: Array | None = None
+    hold: Any = False
+    evals: Any = 1
+
+
+class Solver(Options, abc.ABC):
+    """Base class of every method: subclass it as a frozen dataclass, with `init` and `tick`.
+
+    The engine adds the loop, batching, the verdict, history and derivatives.
+
+    Attributes:
+        kinds: The kinds of problem that the method takes.
+        supports: Which of "bounds", "eq" and "ineq" it honours. Others are refused.
+
+    Examples:
+        >>> import dataclasses
+        >>> @dataclasses.dataclass(frozen=True)
+        ... class Descent(nl.Solver):
+        ...     rate: float = 0.25
+        ...     def init(self, problem, start):
+        ...         return start.x
+        ...     def tick(self, problem, x):
+        ...         point = problem.evaluate(x)
+        ...         return x - self.rate * point.gradient, nl.Report(point)
+        >>> bool(nl.minimize(lambda x: (x - 3) ** 2, 0.0, solver=Descent()).success)
+        True
+    """
+
+    kinds: ClassVar[frozenset[Kind]] = frozenset(Kind)
+    supports: ClassVar[frozenset[str]] = frozenset()
+
+    @abc.abstractmethod
+    def init(self, problem: Problem, start: Start) -> Any:
+        """The first state, a pytree of arrays. Raise here if the problem does not suit the options.
+
+        It should not evaluate the problem: the first tick does that, at `start.x`.
+        """
+
+    @abc.abstractmethod
+    def tick(self, problem: Problem, state: Any) -> tuple[Any, Report]:
+        """Evaluate one point, decide, and propose the next. Shapes and dtypes must not change."""
+
+    def default_max_steps(self, problem: Problem) -> int:
+        """The step limit when the user gives none."""
+        return 3000

@@ -1,0 +1,80 @@
+"""Why a solve ended."""
+
+import enum
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.status` holds these values as integers.
+
+    Examples:
+        >>> nl.Status(1)
+        <Status.MAX_STEPS: 1>
+        >>> print(nl.Status.MAX_STEPS.advice)
+        The step limit was reached: raise max_steps, or continue with warm_start.
+    """
+
+    SUCCESS = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    INFEASIBLE = 3
+    UNBOUNDED = 4
+    NOT_FINITE = 5
+    NO_ROOT = 6
+    SINGULAR = 7
+    NONCONVEX = 8
+    RUNNING = 9
+
+    @property
+    def advice(self) -> str:
+        """One sentence on what happened and what to try next."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.SUCCESS: "The optimality conditions hold to the tolerance, or as far as rounding allows.",
+    Status.MAX_STEPS: "The step limit was reached: raise max_steps, or continue with warm_start.",
+    Status.STALLED: (
+        "No step makes progress, yet this is no solution: check that the function is smooth and "
+        "its derivatives right (check_derivatives), rescale it, or use float64."
+    ),
+    Status.INFEASIBLE: (
+        "No nearby point satisfies the constraints and bounds: check them for conflicts, or, if "
+        "they are nonlinear, start elsewhere."
+    ),
+    Status.UNBOUNDED: "The objective falls without limit: check its sign, or add bounds.",
+    Status.NOT_FINITE: (
+        "The function or its derivative is NaN or infinite: check the data, and start inside "
+        "the function's domain or keep x there with bounds."
+    ),
+    Status.NO_ROOT: (
+        "The residual has a local minimum here that is not zero: start elsewhere, or use "
+        "least_squares if the equations cannot all hold."
+    ),
+    Status.SINGULAR: "A matrix that this method must invert is singular: use the default solver.",
+    Status.NONCONVEX: (
+        "P is not positive semidefinite: fix P, or use ActiveSetQP or InteriorPoint to find a "
+        "local minimum."
+    ),
+    Status.RUNNING: "The solve has not ended: keep calling step.",
+}
+
+
+def stop_if(*cases: tuple[ArrayLike, Status]) -> Array:
+    """The status of the first case whose condition holds, or `RUNNING`."""
+    code = jnp.asarray(np.int32(Status.RUNNING))
+    for condition, status in reversed(cases):
+        code = jnp.where(condition, np.int32(status), code)
+    return code
+
+
+def is_any(code: Array, *statuses: Status) -> Array:
+    """Whether an integer status is one of `statuses`."""
+    found = code == int(statuses[0])
+    for status in statuses[1:]:
+        found |= code == int(status)
+    return found

@@ -1,0 +1,1 @@
+"""Fronts for optax and SciPy."""

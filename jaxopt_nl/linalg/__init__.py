@@ -1,0 +1,1 @@
+"""Factorizations and Krylov methods: arrays and operators in, arrays out."""

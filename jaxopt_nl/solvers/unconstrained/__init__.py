@@ -1,0 +1,1 @@
+"""Minimization without constraints."""
