@@ -1,8 +1,15 @@
 """Small dense kernels that sit on the hot path of many solvers."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.linalg import cho_solve
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+# Up to this order, scalar arithmetic beats a library call for each member of a batch several
+# times over. Its compile time grows like n³.
+_UNROLLED = 6
 
 
 def max_abs(vector: Array) -> Array:
@@ -26,11 +33,56 @@ def divide(numerator: Array | float, denominator: Array, fallback: Array | float
 
 
 def cholesky(matrix: Array) -> tuple[Array, Array]:
-    """A factor for `cholesky_solve`, and whether the matrix was positive definite."""
+    """The lower triangular L with LL' = matrix, and whether the matrix was positive definite.
+
+    Only the lower triangle is read. The factor of any other matrix holds NaN.
+    """
+    if 0 < len(matrix) <= _UNROLLED:
+        factor = _unrolled_cholesky(matrix)
+        return factor, factor[-1, -1] > 0  # A bad pivot spreads NaN to every later one.
     factor = jnp.linalg.cholesky(matrix, symmetrize_input=False)
     return factor, jnp.all(jnp.diagonal(factor) > 0)
 
 
 def cholesky_solve(factor: Array, right_side: Array) -> Array:
     """Solve with a factor from `cholesky`, for a vector or a matrix of right sides."""
-    return cho_solve((factor, True), right_side)
+    return solve_lower(factor, solve_lower(factor, right_side), transposed=True)
+
+
+def solve_lower(factor: Array, right_side: Array, transposed: bool = False) -> Array:
+    """L⁻¹b, or L'⁻¹b, for a lower triangular L and a vector or a matrix b."""
+    if 0 < len(factor) <= _UNROLLED:
+        return _unrolled_substitution(factor, right_side, transposed)
+    return solve_triangular(factor, right_side, trans=int(transposed), lower=True)
+
+
+def _entry(matrix: Array, i: int, j: int) -> Array:
+    return lax.squeeze(lax.slice(matrix, (i, j), (i + 1, j + 1)), (0, 1))
+
+
+@jax.jit
+def _unrolled_cholesky(matrix: Array) -> Array:
+    n = len(matrix)
+    rows = [[jnp.zeros((), matrix.dtype)] * n for _ in range(n)]
+    for j in range(n):
+        for i in range(j, n):
+            rest = _entry(matrix, i, j)
+            for k in range(j):
+                rest -= rows[i][k] * rows[j][k]
+            if i == j:
+                inverse_root = lax.rsqrt(rest)
+            rows[i][j] = rest * inverse_root
+    return jnp.stack([entry for row in rows for entry in row]).reshape(n, n)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _unrolled_substitution(factor: Array, right_side: Array, transposed: bool) -> Array:
+    n = len(factor)
+    inverse = 1 / jnp.stack([_entry(factor, i, i) for i in range(n)])
+    solved: dict[int, Array] = {}
+    for i in reversed(range(n)) if transposed else range(n):
+        rest = lax.index_in_dim(right_side, i, keepdims=False)
+        for k, known in solved.items():
+            rest -= (_entry(factor, k, i) if transposed else _entry(factor, i, k)) * known
+        solved[i] = rest * lax.index_in_dim(inverse, i, keepdims=False)
+    return jnp.stack([solved[i] for i in range(n)])
