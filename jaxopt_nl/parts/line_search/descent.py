@@ -1,0 +1,223 @@
+"""The driver of every line-search method: a method adds only its direction."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nl.engine.problem import Point, Problem
+from jaxopt_nl.engine.solver import Report, Solver, Start
+from jaxopt_nl.engine.status import Status, stop_if
+from jaxopt_nl.linalg.control import rarely, select
+from jaxopt_nl.linalg.dense import max_abs
+from jaxopt_nl.parts.line_search.base import LineSearch, Search
+
+# What the next evaluation is for. The first three are taken without a test.
+_START, _RESTART, _SETTLE, _FIRST_SEARCH, _SEARCH = range(5)
+
+
+class Move(NamedTuple):
+    """The step that led to a new iterate.
+
+    Attributes:
+        point: The new iterate, with `x`, `value` and `gradient`.
+        before: The iterate before it, likewise.
+        direction: The direction d that was searched.
+        step: The accepted α.
+        slope: g'd at `before`.
+        fresh: Whether to forget the past and go downhill in the safest way: at the start, and
+            after a direction that failed.
+        taken: Whether a step was taken, so that `before`, `s` and `y` mean something.
+    """
+
+    point: Point
+    before: Point
+    direction: Array
+    step: Array
+    slope: Array
+    fresh: Array
+    taken: Array
+
+    @property
+    def s(self) -> Array:
+        """The change in x."""
+        return self.point.x - self.before.x
+
+    @property
+    def y(self) -> Array:
+        """The change in the gradient."""
+        return self.point.gradient - self.before.gradient
+
+
+class DescentState(NamedTuple):
+    """The iterate, the search from it, and what the method and the search remember."""
+
+    point: Point
+    direction: Array
+    search: Search
+    limit: Array | None  # The longest step within the bounds.
+    mode: Array
+    noise: Array  # The rounding error that values of f have shown.
+    height: Array  # The largest |f| at any iterate.
+    past: Any
+    memory: Any
+
+
+class Descent(Solver):
+    """Base class of line-search methods: subclass it with a `line_search` field and `turn`.
+
+    The driver searches along each direction, one trial a tick and within the bounds. Once changes
+    in f sink into its rounding error, it measures them by the trapezoid rule on the slopes, so
+    the gradient goes on falling. If a direction is not downhill or its search fails, it asks for a
+    fresh one; if that fails too, the solve has stalled.
+
+    Attributes:
+        eager: Whether `turn` runs on every tick, which is faster if it is cheap. It must then
+            leave its memory as it is unless `move.taken` or `move.fresh`.
+
+    Examples:
+        >>> import dataclasses
+        >>> @dataclasses.dataclass(frozen=True)
+        ... class SignDescent(nl.Descent):
+        ...     line_search: nl.LineSearch = nl.StrongWolfe()
+        ...     def turn(self, problem, memory, move):
+        ...         return memory, -jnp.sign(move.point.gradient), 1.0
+        >>> print(nl.minimize(lambda x: (x - 3) ** 2, 0.0, solver=SignDescent()).x.round(6))
+        3.0
+    """
+
+    eager: ClassVar[bool] = False
+
+    @property
+    def searcher(self) -> LineSearch:
+        """The line search in use."""
+        return self.line_search  # type: ignore[attr-defined]
+
+    def remember(self, problem: Problem, x: Array) -> Any:
+        """The method's first memory, a pytree of arrays."""
+        return None
+
+    @abc.abstractmethod
+    def turn(self, problem: Problem, memory: Any, move: Move) -> tuple[Any, Array, Array | float]:
+        """The new memory, the direction from `move.point`, and the first step to try along it."""
+
+    def init(self, problem: Problem, start: Start) -> DescentState:
+        x, zero = start.x, jnp.zeros((), problem.dtype)
+        return DescentState(
+            point=Point(x, zero, jnp.zeros_like(x)),
+            direction=jnp.zeros_like(x),
+            search=self.searcher.begin(zero, zero),
+            limit=zero if problem.bounded else None,
+            mode=jnp.asarray(_START, jnp.int32),
+            noise=zero,
+            height=zero,
+            past=self.searcher.remember(zero),
+            memory=self.remember(problem, x),
+        )
+
+    def tick(self, problem: Problem, state: DescentState) -> tuple[DescentState, Report]:
+        point = problem.evaluate(self.trial(problem, state))
+        state, accepted, stalled = self.advance(problem, state, point)
+        return state, Report(point, accepted, stop_if((stalled, Status.STALLED)))
+
+    def trial(self, problem: Problem, state: DescentState) -> Array:
+        """The point that `advance` needs next."""
+        x, step = state.point.x, state.search.step
+        return problem.project(jnp.where(state.mode <= _RESTART, x, x + step * state.direction))
+
+    def reopen(self, state: DescentState) -> DescentState:
+        """Keep the memory, but start anew from the next point given: the function has changed."""
+        return state._replace(mode=jnp.full_like(state.mode, _START))
+
+    def advance(
+        self, problem: Problem, state: DescentState, point: Point
+    ) -> tuple[DescentState, Array, Array]:
+        """Take the value and gradient of any function at `trial`.
+
+        Returns:
+            The next state, whether the point is the next iterate, and whether all has stalled.
+        """
+        point = Point(point.x, point.value, point.gradient)
+        searcher, mode = self.searcher, state.mode
+        search, noise, passed, failed = self._judge(problem, state, point)
+        searching, opening = mode >= _FIRST_SEARCH, mode <= _RESTART
+        failed &= searching
+        turning = passed | ~searching
+        fresh = (mode == _RESTART) | (opening & (state.search.slope == 0))
+        taken = turning & ~opening
+        move = Move(
+            point, state.point, state.direction, state.search.step, search.slope, fresh, taken
+        )
+        memory, direction, step = self._turn(problem, state, move, turning)
+
+        slope, limit = point.gradient @ direction, state.limit
+        if problem.bounded:
+            limit = jnp.where(turning, longest_step(problem, point.x, direction), limit)
+            step = jnp.minimum(step, limit)
+        usable = jnp.isfinite(slope * step) & (step > 0)
+        usable &= slope < 0 if searcher.needs_descent else True
+        settle = failed & (search.short.step > 0)
+        lost = jnp.where(turning, ~usable, failed & ~settle)
+        stalled = lost & jnp.where(turning, fresh, mode == _FIRST_SEARCH)
+
+        search = search._replace(step=jnp.where(settle, search.short.step, search.step))
+        mode = jnp.where(turning, jnp.where(fresh, _FIRST_SEARCH, _SEARCH), mode)
+        past = select(taken, searcher.record(state.past, point.value), state.past)
+        height = jnp.where(opening, 0.0, state.height)
+        following = DescentState(
+            point=select(turning, point, state.point),
+            direction=jnp.where(turning, direction, state.direction),
+            search=select(turning, searcher.begin(slope, step), search),
+            limit=limit,
+            mode=jnp.where(lost, _RESTART, jnp.where(settle, _SETTLE, mode)),
+            noise=jnp.where(state.mode == _START, 0.0, noise),
+            height=jnp.where(turning, jnp.maximum(height, jnp.abs(point.value)), height),
+            past=select(opening, searcher.remember(point.value), past),
+            memory=memory,
+        )
+        return following, taken | (state.mode == _START), stalled
+
+    def _turn(
+        self, problem: Problem, state: DescentState, move: Move, turning: Array
+    ) -> tuple[Any, Array, Array]:
+        def turn(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+            memory, direction, step = self.turn(problem, carry[0], move)
+            return memory, direction, jnp.asarray(step, problem.dtype)
+
+        carry = (state.memory, state.direction, state.search.step)
+        return turn(carry) if self.eager else rarely(turning, turn, carry)
+
+    def _judge(
+        self, problem: Problem, state: DescentState, point: Point
+    ) -> tuple[Search, Array, Array, Array]:
+        """The search after this trial, the noise in f, and whether it passed or has failed."""
+        searcher, search, value = self.searcher, state.search, state.point.value
+        change, slope = point.value - value, point.gradient @ state.direction
+        # A small rise between two equal downhill slopes is rounding error: note it, search again.
+        noise = jnp.maximum(state.noise, 32 * problem.eps * jnp.abs(value))
+        noisy = (change > noise) & (change < problem.eps**0.5 * state.height)
+        noisy &= (jnp.abs(slope - search.slope) < -0.1 * search.slope) & (search.trials > 0)
+        noise = jnp.where(noisy, 8 * change, noise)
+        search = search._replace(
+            long=search.long._replace(step=jnp.where(noisy, jnp.inf, search.long.step))
+        )
+        trapezoid = 0.5 * search.step * (search.slope + slope)
+        change = jnp.where(jnp.abs(change) <= noise, trapezoid, change)
+
+        allowance = searcher.allowance(state.past, value)
+        search, passed, failed = searcher.advance(search, change, slope, state.limit, allowance)
+        stuck = passed & jnp.all(point.x == state.point.x)
+        return search, jnp.where(noisy, noise, state.noise), passed & ~stuck, failed | stuck
+
+
+def longest_step(problem: Problem, x: Array, direction: Array) -> Array:
+    """The largest α for which x + αd is within the bounds."""
+    room = jnp.where(direction > 0, problem.upper, problem.lower) - x
+    return jnp.min(jnp.where(direction == 0, jnp.inf, room / direction), initial=jnp.inf)
+
+
+def blind_step(x: Array, direction: Array) -> Array:
+    """A first step along a direction that has no natural length: it moves x by about 1."""
+    length = jnp.maximum(1.0, 1e-3 * max_abs(x))
+    return length / jnp.maximum(max_abs(direction), jnp.finfo(x.dtype).tiny ** 0.75)

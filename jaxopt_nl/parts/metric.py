@@ -1,0 +1,46 @@
+"""The metric M behind the `preconditioner` option, of which only M⁻¹ is ever given."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+Preconditioner = Callable[[Array], Array] | ArrayLike | None
+"""M⁻¹ as a function of flat vectors, a matrix, a diagonal or a number. None is the identity."""
+
+
+def precondition(preconditioner: Preconditioner, vector: Array) -> Array:
+    """M⁻¹v, in the dtype of v."""
+    if preconditioner is None:
+        return vector
+    if callable(preconditioner):
+        result = jnp.asarray(preconditioner(vector), vector.dtype)
+        _require_shape("return", result.shape, vector.shape)
+        return result
+    inverse: Any = preconditioner  # A sparse matrix stays sparse.
+    inverse = inverse if hasattr(inverse, "todense") else jnp.asarray(inverse)
+    inverse = inverse.astype(vector.dtype)
+    _require_shape("have", inverse.shape, (), vector.shape, vector.shape * 2)
+    return inverse @ vector if inverse.ndim == 2 else inverse * vector
+
+
+def inverse_metric(preconditioner: Preconditioner, like: Array) -> Array:
+    """M⁻¹ as a dense matrix, for vectors like the given one."""
+    identity = jnp.eye(like.size, dtype=like.dtype)
+    return jax.vmap(lambda column: precondition(preconditioner, column), out_axes=1)(identity)
+
+
+def dual_norm(preconditioner: Preconditioner, gradient: Array) -> Array:
+    """√(g'M⁻¹g), the length of a gradient."""
+    return jnp.sqrt(gradient @ precondition(preconditioner, gradient))
+
+
+def _require_shape(verb: str, shape: tuple[int, ...], *allowed: tuple[int, ...]) -> None:
+    if shape not in allowed:
+        raise ValueError(
+            f"preconditioner must {verb} shape {' or '.join(map(str, allowed))}, to act on the "
+            f"flattened unknowns, not {shape}."
+        )
