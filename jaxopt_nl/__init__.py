@@ -1,1 +1,7 @@
 """Nonlinear optimization for JAX: batched, differentiable, constrained and honest about failure."""
+
+from jaxopt_nl.parts.line_search.base import LineSearch
+
+__all__ = [
+    "LineSearch",
+]
