@@ -1,7 +1,9 @@
 """Nonlinear optimization for JAX: batched, differentiable, constrained and honest about failure."""
 
 from jaxopt_nl.parts.line_search.base import LineSearch
+from jaxopt_nl.parts.line_search.descent import Descent
 
 __all__ = [
+    "Descent",
     "LineSearch",
 ]
