@@ -2,8 +2,11 @@
 
 from jaxopt_nl.parts.line_search.base import LineSearch
 from jaxopt_nl.parts.line_search.descent import Descent
+from jaxopt_nl.parts.line_search.wolfe import StrongWolfe, Wolfe
 
 __all__ = [
     "Descent",
     "LineSearch",
+    "StrongWolfe",
+    "Wolfe",
 ]
