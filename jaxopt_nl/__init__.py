@@ -1,12 +1,17 @@
 """Nonlinear optimization for JAX: batched, differentiable, constrained and honest about failure."""
 
+from jaxopt_nl.parts.line_search.backtracking import Armijo, FullStep, Goldstein, Nonmonotone
 from jaxopt_nl.parts.line_search.base import LineSearch
 from jaxopt_nl.parts.line_search.descent import Descent
 from jaxopt_nl.parts.line_search.wolfe import StrongWolfe, Wolfe
 
 __all__ = [
+    "Armijo",
     "Descent",
+    "FullStep",
+    "Goldstein",
     "LineSearch",
+    "Nonmonotone",
     "StrongWolfe",
     "Wolfe",
 ]
