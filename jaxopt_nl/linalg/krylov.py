@@ -1,0 +1,95 @@
+"""What the iterative linear solvers share: operators, scaling, and the result."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxopt_nl.linalg.dense import all_finite, max_abs
+
+Operator = Callable[[Array], Array]
+
+
+class LinearSolution(NamedTuple):
+    """The result of an iterative solve of Ax = b.
+
+    Attributes:
+        x: The last finite iterate.
+        steps: How many iterations were taken.
+        residual_norm: |b - Ax|, computed afresh from x.
+        converged: Whether `residual_norm` is at most tol·|b|.
+
+    Examples:
+        >>> result = nl.linalg.cg(jnp.eye(2), jnp.ones(2))
+        >>> int(result.steps), bool(result.converged)
+        (1, True)
+    """
+
+    x: Array
+    steps: Array
+    residual_norm: Array
+    converged: Array
+
+
+def as_operator(operator: Any) -> Operator:
+    """v -> Av for a callable, a dense or sparse matrix, a diagonal, or None for the identity."""
+    if operator is None:
+        return lambda v: v
+    if callable(operator):
+        return operator
+    matrix = operator if hasattr(operator, "todense") else jnp.asarray(operator)
+    if matrix.ndim < 2:
+        return lambda v: matrix.astype(v.dtype) * v
+    return lambda v: matrix.astype(v.dtype) @ v
+
+
+def as_floating(array: ArrayLike) -> Array:
+    """A real floating-point array; integers are promoted."""
+    array = jnp.asarray(array)
+    if jnp.iscomplexobj(array):
+        raise TypeError("Complex arrays are not supported here: split real and imaginary parts.")
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
+def binary_scale(array: Array) -> Array:
+    """A power of two near the largest magnitude, so that dividing by it is exact; 1 for zeros."""
+    size = jax.lax.stop_gradient(max_abs(array))
+    usable = (size > jnp.finfo(size.dtype).tiny) & jnp.isfinite(size)
+    size = jnp.where(usable, size, 1.0)
+    return size / (2 * jnp.frexp(size)[0])
+
+
+def solve_iteratively(
+    iterate: Callable[[Operator, Array, Array, Any], tuple[Array, Array]],
+    operator: Any,
+    b: ArrayLike,
+    x0: ArrayLike | None,
+    tol: ArrayLike | None,
+    max_steps: Any,
+) -> LinearSolution:
+    """Run `iterate(product, right side, target, max_steps) -> (x, steps)`, which starts from 0.
+
+    It gets the residual at x0, scaled to unit size so that its squares stay in range.
+    """
+    b = as_floating(b)
+    if b.ndim != 1:
+        raise ValueError(f"b must be a vector, not of shape {b.shape}: use jax.vmap for several.")
+    product, eps = as_operator(operator), float(jnp.finfo(b.dtype).eps)
+    tol = jnp.asarray(eps ** (2 / 3) if tol is None else tol, b.dtype)
+    max_steps = 10 * b.size if max_steps is None else max_steps
+    with jax.default_matmul_precision("highest"):
+        start, residual = jnp.zeros_like(b), b
+        if x0 is not None:
+            start = jnp.where(jnp.any(b != 0), jnp.asarray(x0, b.dtype), start)
+            residual = b - product(start)
+        scale = binary_scale(residual)
+        size = jnp.linalg.norm(b / scale)
+        change, steps = iterate(product, residual / scale, tol * size, max_steps)
+        x = start + scale * change
+        x = jnp.where(all_finite(x), x, start)
+        error = jnp.linalg.norm((b - product(x)) / scale)
+    converged = jnp.isfinite(error) & (error <= (tol + 8 * eps) * size)
+    return LinearSolution(x, steps, scale * error, converged)

@@ -1,0 +1,1 @@
+"""Models of the Hessian, and ways to make one positive definite."""

@@ -1,0 +1,1 @@
+"""Trust-region steps and the rule for the radius."""
