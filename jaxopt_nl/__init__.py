@@ -4,12 +4,14 @@ from jaxopt_nl.parts.line_search.backtracking import Armijo, FullStep, Goldstein
 from jaxopt_nl.parts.line_search.base import LineSearch
 from jaxopt_nl.parts.line_search.descent import Descent
 from jaxopt_nl.parts.line_search.wolfe import StrongWolfe, Wolfe
+from jaxopt_nl.solvers.constrained.interior_point.method import InteriorPoint
 
 __all__ = [
     "Armijo",
     "Descent",
     "FullStep",
     "Goldstein",
+    "InteriorPoint",
     "LineSearch",
     "Nonmonotone",
     "StrongWolfe",
