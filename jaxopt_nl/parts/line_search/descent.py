@@ -12,6 +12,7 @@ from jaxopt_nl.engine.status import Status, stop_if
 from jaxopt_nl.linalg.control import rarely, select
 from jaxopt_nl.linalg.dense import max_abs
 from jaxopt_nl.parts.line_search.base import LineSearch, Search
+from jaxopt_nl.parts.metric import Preconditioner
 
 # What the next evaluation is for. The first three are taken without a test.
 _START, _RESTART, _SETTLE, _FIRST_SEARCH, _SEARCH = range(5)
@@ -29,6 +30,7 @@ class Move(NamedTuple):
         fresh: Whether to forget the past and go downhill in the safest way: at the start, and
             after a direction that failed.
         taken: Whether a step was taken, so that `before`, `s` and `y` mean something.
+        arrived: Whether `point` is an iterate. Only an eager method ever sees it false.
     """
 
     point: Point
@@ -38,6 +40,7 @@ class Move(NamedTuple):
     slope: Array
     fresh: Array
     taken: Array
+    arrived: Array
 
     @property
     def s(self) -> Array:
@@ -48,6 +51,18 @@ class Move(NamedTuple):
     def y(self) -> Array:
         """The change in the gradient."""
         return self.point.gradient - self.before.gradient
+
+    def free_y(self, problem: Problem) -> Array:
+        """y without the variables that sat still on a bound, whose curvature is of no use."""
+        if not problem.bounded:
+            return self.y
+        x = self.point.x
+        return jnp.where((self.s == 0) & ((x <= problem.lower) | (x >= problem.upper)), 0.0, self.y)
+
+    def blocked(self, problem: Problem) -> Array:
+        """Which variables are on a bound that stops them from going downhill."""
+        x, g = self.point.x, self.point.gradient
+        return ((x <= problem.lower) & (g >= 0)) | ((x >= problem.upper) & (g <= 0))
 
 
 class DescentState(NamedTuple):
@@ -74,7 +89,7 @@ class Descent(Solver):
 
     Attributes:
         eager: Whether `turn` runs on every tick, which is faster if it is cheap. It must then
-            leave its memory as it is unless `move.taken` or `move.fresh`.
+            leave its memory as it is unless `move.arrived`.
 
     Examples:
         >>> import dataclasses
@@ -147,13 +162,21 @@ class Descent(Solver):
         fresh = (mode == _RESTART) | (opening & (state.search.slope == 0))
         taken = turning & ~opening
         move = Move(
-            point, state.point, state.direction, state.search.step, search.slope, fresh, taken
+            point,
+            state.point,
+            state.direction,
+            state.search.step,
+            search.slope,
+            fresh,
+            taken,
+            turning,
         )
-        memory, direction, step = self._turn(problem, state, move, turning)
+        memory, direction, step = self._turn(problem, state, move)
 
         slope, limit = point.gradient @ direction, state.limit
         if problem.bounded:
-            limit = jnp.where(turning, longest_step(problem, point.x, direction), limit)
+            room = longest_step(problem.lower - point.x, problem.upper - point.x, direction)
+            limit = jnp.where(turning, room, limit)
             step = jnp.minimum(step, limit)
         usable = jnp.isfinite(slope * step) & (step > 0)
         usable &= slope < 0 if searcher.needs_descent else True
@@ -178,15 +201,13 @@ class Descent(Solver):
         )
         return following, taken | (state.mode == _START), stalled
 
-    def _turn(
-        self, problem: Problem, state: DescentState, move: Move, turning: Array
-    ) -> tuple[Any, Array, Array]:
+    def _turn(self, problem: Problem, state: DescentState, move: Move) -> tuple[Any, Array, Array]:
         def turn(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
             memory, direction, step = self.turn(problem, carry[0], move)
             return memory, direction, jnp.asarray(step, problem.dtype)
 
         carry = (state.memory, state.direction, state.search.step)
-        return turn(carry) if self.eager else rarely(turning, turn, carry)
+        return turn(carry) if self.eager else rarely(move.arrived, turn, carry)
 
     def _judge(
         self, problem: Problem, state: DescentState, point: Point
@@ -211,9 +232,9 @@ class Descent(Solver):
         return search, jnp.where(noisy, noise, state.noise), passed & ~stuck, failed | stuck
 
 
-def longest_step(problem: Problem, x: Array, direction: Array) -> Array:
-    """The largest α for which x + αd is within the bounds."""
-    room = jnp.where(direction > 0, problem.upper, problem.lower) - x
+def longest_step(least: Array, most: Array, direction: Array) -> Array:
+    """The largest α for which least ≤ αd ≤ most."""
+    room = jnp.where(direction > 0, most, least)
     return jnp.min(jnp.where(direction == 0, jnp.inf, room / direction), initial=jnp.inf)
 
 
@@ -221,3 +242,12 @@ def blind_step(x: Array, direction: Array) -> Array:
     """A first step along a direction that has no natural length: it moves x by about 1."""
     length = jnp.maximum(1.0, 1e-3 * max_abs(x))
     return length / jnp.maximum(max_abs(direction), jnp.finfo(x.dtype).tiny ** 0.75)
+
+
+def opening_step(move: Move, direction: Array, preconditioner: Preconditioner) -> Array:
+    """A first step along -M⁻¹g while no curvature is known: 1 if M was given, else a guess.
+
+    After a step that showed no curvature it is twice that step, so that rays are soon run down.
+    """
+    guess = blind_step(move.point.x, direction) if preconditioner is None else 1.0
+    return jnp.where(move.taken, 2 * move.step, guess)

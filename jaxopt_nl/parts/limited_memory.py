@@ -1,0 +1,182 @@
+"""The BFGS matrix of the last m pairs (s, y), in the compact forms of Byrd, Nocedal and Schnabel.
+
+Pairs are rows of S and Y, overwritten in a ring, and every m by m matrix is in the ring's order.
+Nothing indexes or reshapes the axis of length n, so it may be sharded.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_nl.linalg.dense import cholesky, solve_lower
+from jaxopt_nl.parts.line_search.descent import Move
+from jaxopt_nl.parts.metric import Preconditioner, precondition
+
+_REWRITE = 512
+"""Up to this n, rewriting the whole ring costs a batch less than scattering one row into it."""
+
+
+class Pairs(NamedTuple):
+    """The ring of pairs.
+
+    Attributes:
+        S: The steps.
+        Y: The changes in the gradient.
+        curvature: s'y of each pair; zero in an empty slot, whose rows are then ignored.
+        scale: γ = s'y / y'M⁻¹y of the newest pair. The updates start from the inverse γM⁻¹.
+        added: How many pairs have been added since the ring was last empty.
+    """
+
+    S: Array
+    Y: Array
+    curvature: Array
+    scale: Array
+    added: Array
+
+    @classmethod
+    def empty(cls, memory: int, x: Array) -> "Pairs":
+        """A ring of `memory` empty slots, for vectors like x."""
+        rows = jnp.zeros((memory, 1), x.dtype) * jnp.zeros_like(x)[None]
+        return cls(rows, rows, jnp.zeros(memory, x.dtype), jnp.ones((), x.dtype), jnp.int32(0))
+
+    def add(
+        self, move: Move, y: Array, preconditioner: Preconditioner = None
+    ) -> tuple["Pairs", Array, Array]:
+        """Add (`move.s`, y) if s'y > 0, or forget all if the move is fresh.
+
+        Returns:
+            The ring, a mask of the slot that was written, and a mask of the pairs that stayed.
+        """
+        sy = move.s @ y
+        scale = sy / (y @ precondition(preconditioner, y))
+        wanted = move.taken & (scale > 0) & (scale < jnp.inf)
+        slot = self.added % len(self.S)
+        new = wanted & (jnp.arange(len(self.S), dtype=slot.dtype) == slot)
+        kept = (self.curvature > 0) & ~new & ~move.fresh
+
+        def write(rows: Array, row: Array) -> Array:
+            if row.size <= _REWRITE:
+                return jnp.where(new[:, None], row[None], rows)
+            old = lax.dynamic_index_in_dim(rows, slot, keepdims=False)
+            return lax.dynamic_update_index_in_dim(rows, jnp.where(wanted, row, old), slot, 0)
+
+        pairs = Pairs(
+            write(self.S, move.s),
+            write(self.Y, y),
+            jnp.where(new, sy, jnp.where(kept, self.curvature, 0.0)),
+            jnp.where(move.fresh, 1.0, jnp.where(wanted, scale, self.scale)),
+            jnp.where(move.fresh, 0, jnp.where(wanted, self.added + 1, self.added)),
+        )
+        return pairs, new, kept
+
+
+class InverseForm(NamedTuple):
+    """The inverse matrix B, which multiplies a gradient in two passes over S and two over Y.
+
+    Attributes:
+        pairs: The ring.
+        solver: R⁻¹, where R holds s_i'y_j for each pair i that is no newer than j. Dropping the
+            oldest pair drops a row and a column of R and of R⁻¹ alike, so nothing is factored.
+        along: Sg at the iterate.
+    """
+
+    pairs: Pairs
+    solver: Array
+    along: Array
+
+    @classmethod
+    def empty(cls, memory: int, x: Array) -> "InverseForm":
+        """M⁻¹ alone."""
+        square = jnp.zeros((memory, memory), x.dtype)
+        return cls(Pairs.empty(memory, x), square, square[0])
+
+    def update(self, move: Move, preconditioner: Preconditioner) -> tuple["InverseForm", Array]:
+        """The matrix after a move, and Bg at its end."""
+        g = move.point.gradient
+        pairs, new, kept = self.pairs.add(move, move.y, preconditioner)
+        along = pairs.S @ g
+        solver = jnp.where(kept[:, None] & kept[None], self.solver, 0.0)
+        column = jnp.where(new, 1.0, -_apply(solver, along - self.along))
+        solver = jnp.where(new[None], column[:, None] / pairs.curvature[None], solver)
+
+        first = _apply(solver, along)
+        middle = pairs.scale * precondition(preconditioner, g - first @ pairs.Y)
+        second = _apply(solver.T, pairs.curvature * first - pairs.Y @ middle)
+        following = InverseForm(pairs, solver, jnp.where(move.arrived, along, self.along))
+        return following, middle + second @ pairs.S
+
+
+class DirectForm(NamedTuple):
+    """The matrix H = θI - W'K⁻¹W with θ = 1/γ, W = [Y; θS] and K = [[-D, L'], [L, θSS']].
+
+    Attributes:
+        pairs: The ring. D is the diagonal matrix of its `curvature`.
+        lower: L, which holds s_i'y_j for each pair i that is newer than j.
+        gram: SS'.
+    """
+
+    pairs: Pairs
+    lower: Array
+    gram: Array
+
+    @classmethod
+    def empty(cls, memory: int, x: Array) -> "DirectForm":
+        """The identity."""
+        square = jnp.zeros((memory, memory), x.dtype)
+        return cls(Pairs.empty(memory, x), square, square)
+
+    def update(self, move: Move, y: Array) -> "DirectForm":
+        """The matrix after a move that changed the gradient by y."""
+        pairs, new, kept = self.pairs.add(move, y)
+        lower = jnp.where(new[:, None], (pairs.Y @ move.s)[None], self.lower)
+        row = pairs.S @ move.s
+        gram = jnp.where(new[:, None], row[None], jnp.where(new[None], row[:, None], self.gram))
+        return DirectForm(pairs, jnp.where(kept[None], lower, 0.0), gram)
+
+    def operator(self) -> Callable[[Array], Array]:
+        """v -> Hv."""
+        S, Y, curvature, scale, _ = self.pairs
+        solve = self._saddle_solver(jnp.diag(curvature), self.lower, self.gram / scale)
+
+        def multiply(v: Array) -> Array:
+            top, bottom = solve(Y @ v, S @ v / scale)
+            return (v - bottom @ S) / scale - top @ Y
+
+        return multiply
+
+    def solve_free(self, free: Array, right_side: Array) -> Array:
+        """Solve with the rows and columns of H that are `free`; the other entries are zero."""
+        S, Y, curvature, scale, _ = self.pairs
+        free_Y, r = jnp.where(free[None], Y, 0.0), jnp.where(free, right_side, 0.0)
+        solve = self._saddle_solver(
+            jnp.diag(curvature) + scale * (free_Y @ Y.T),
+            self.lower - S @ free_Y.T,
+            jnp.where(free[None], 0.0, S) @ S.T / scale,
+        )
+        top, bottom = solve(scale * (Y @ r), S @ r)
+        return jnp.where(free, scale * (r + top @ Y) + bottom @ S, 0.0)
+
+    def _saddle_solver(
+        self, E: Array, C: Array, G: Array
+    ) -> Callable[[Array, Array], tuple[Array, Array]]:
+        """A solver for [[-E, C'], [C, G]] on the slots in use, by two Cholesky factors."""
+        used = self.pairs.curvature > 0
+        both, identity = used[:, None] & used[None], jnp.eye(len(E), dtype=E.dtype)
+        outer, _ = cholesky(jnp.where(both, E, identity))
+        coupling = solve_lower(outer, jnp.where(both, C.T, 0.0))
+        inner, _ = cholesky(jnp.where(both, G, identity) + coupling.T @ coupling)
+
+        def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
+            top = solve_lower(outer, jnp.where(used, top, 0.0))
+            bottom = solve_lower(inner, jnp.where(used, bottom, 0.0) + top @ coupling)
+            bottom = solve_lower(inner, bottom, transposed=True)
+            return solve_lower(outer, coupling @ bottom - top, transposed=True), bottom
+
+        return solve
+
+
+def _apply(matrix: Array, vector: Array) -> Array:
+    """A product in which a zero of the matrix hides an entry that is not finite."""
+    return jnp.sum(jnp.where(matrix == 0, 0.0, matrix * vector[None]), axis=1)

@@ -1,0 +1,56 @@
+"""Limited-memory BFGS."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nl.engine.problem import Problem
+from jaxopt_nl.parts.limited_memory import InverseForm
+from jaxopt_nl.parts.line_search.base import LineSearch
+from jaxopt_nl.parts.line_search.descent import Descent, Move, opening_step
+from jaxopt_nl.parts.line_search.wolfe import Wolfe
+from jaxopt_nl.parts.metric import Preconditioner
+
+
+@dataclasses.dataclass(frozen=True)
+class LBFGS(Descent):
+    """Limited-memory BFGS: d = -Bg, where B is γM⁻¹ after the updates of the last m steps.
+
+    γ = s'y / y'M⁻¹y comes from the newest step. Time and memory are O(mn) a step, and a sharded x
+    stays sharded.
+
+    Attributes:
+        memory: m.
+        line_search: The search. Steps with s'y ≤ 0, which Wolfe's conditions rule out, are not
+            remembered.
+        preconditioner: M⁻¹, an estimate of the inverse Hessian.
+
+    Examples:
+        >>> f = lambda x: jnp.sum(jnp.cosh(x - 2)) + jnp.sum(jnp.diff(x) ** 2)
+        >>> print(nl.minimize(f, jnp.zeros(5000), solver=nl.LBFGS(memory=5)).x[:3].round(6))
+        [2. 2. 2.]
+    """
+
+    memory: int = 10
+    line_search: LineSearch = Wolfe()
+    preconditioner: Preconditioner = None
+
+    eager: ClassVar[bool] = True
+
+    def validate(self) -> None:
+        self.require(self.memory >= 1, "memory", "at least 1")
+
+    def remember(self, problem: Problem, x: Array) -> InverseForm:
+        return InverseForm.empty(self.memory, x)
+
+    def turn(
+        self, problem: Problem, memory: InverseForm, move: Move
+    ) -> tuple[InverseForm, Array, Array]:
+        memory, uphill = memory.update(move, self.preconditioner)
+        first = opening_step(move, uphill, self.preconditioner)
+        return memory, -uphill, jnp.where(memory.pairs.added == 0, first, 1.0)
+
+    def default_max_steps(self, problem: Problem) -> int:
+        return 15000
