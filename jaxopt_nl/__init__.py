@@ -5,9 +5,11 @@ from jaxopt_nl.parts.line_search.base import LineSearch
 from jaxopt_nl.parts.line_search.descent import Descent
 from jaxopt_nl.parts.line_search.wolfe import StrongWolfe, Wolfe
 from jaxopt_nl.solvers.constrained.interior_point.method import InteriorPoint
+from jaxopt_nl.solvers.unconstrained.bfgs import BFGS
 
 __all__ = [
     "Armijo",
+    "BFGS",
     "Descent",
     "FullStep",
     "Goldstein",
