@@ -6,6 +6,7 @@ from jaxopt_nl.parts.line_search.descent import Descent
 from jaxopt_nl.parts.line_search.wolfe import StrongWolfe, Wolfe
 from jaxopt_nl.solvers.constrained.interior_point.method import InteriorPoint
 from jaxopt_nl.solvers.unconstrained.bfgs import BFGS
+from jaxopt_nl.solvers.unconstrained.lbfgs import LBFGS
 
 __all__ = [
     "Armijo",
@@ -14,6 +15,7 @@ __all__ = [
     "FullStep",
     "Goldstein",
     "InteriorPoint",
+    "LBFGS",
     "LineSearch",
     "Nonmonotone",
     "StrongWolfe",
