@@ -1,0 +1,116 @@
+"""Newton systems of constrained problems, solved without pivoting.
+
+    [ K   -J' ] [dx]   [a]
+    [ J    D  ] [dy] = [b]        D diagonal and >= 0
+
+With D raised to a small positive D̃, the system has the inertia of a minimum exactly when
+K + J'D̃⁻¹J is positive definite, whatever the rank of J. So one Cholesky factorization both tests
+the inertia and solves, and iterative refinement removes the bias of D̃.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nl.linalg.control import while_loop
+from jaxopt_nl.linalg.dense import cholesky, cholesky_solve
+
+_FIRST_SHIFT = 1e-4
+_LARGEST_SHIFT = 1e20
+_REFINEMENTS = 10
+
+
+class Factorization(NamedTuple):
+    """A system whose K has been shifted until its inertia is right.
+
+    Attributes:
+        curvature: K, with the shift.
+        jacobian: J.
+        softness: D.
+        stiffness: D̃⁻¹.
+        factor: The Cholesky factor of K + J'D̃⁻¹J.
+        primal_scale: The size of each diagonal entry of K.
+        dual_scale: The size of each diagonal entry of JK⁻¹J' + D.
+        shift: The multiple of the metric that was added to K.
+    """
+
+    curvature: Array
+    jacobian: Array
+    softness: Array
+    stiffness: Array
+    factor: Array
+    primal_scale: Array
+    dual_scale: Array
+    shift: Array
+
+    def solve_once(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """dx and dy for D̃ in place of D."""
+        dx = cholesky_solve(self.factor, a + (self.stiffness * b) @ self.jacobian)
+        return dx, self.stiffness * (b - self.jacobian @ dx)
+
+    def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """dx and dy, refined for as long as that pays.
+
+        If the rows conflict, dx satisfies them in the least-squares sense.
+        """
+
+        def size(a: Array, b: Array) -> Array:
+            return jnp.sum(
+                jnp.concatenate([a * (a / self.primal_scale), b * (b / self.dual_scale)])
+            )
+
+        def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            _, rounds, error, dx, dy, left_a, left_b = carry
+            more_x, more_y = self.solve_once(left_a, left_b)
+            dx, dy = dx + more_x, dy + more_y
+            left_a = a - self.curvature @ dx + dy @ self.jacobian
+            left_b = b - self.jacobian @ dx - self.softness * dy
+            left = size(left_a, left_b)
+            going = (left > enough) & (left < 0.9 * error) & (rounds + 1 < _REFINEMENTS)
+            return going, rounds + 1, left, dx, dy, left_a, left_b
+
+        enough = jnp.finfo(a.dtype).eps ** 0.8 * size(a, b)
+        nothing = jnp.zeros_like(a), jnp.zeros_like(b)
+        start = jnp.asarray(True), jnp.int32(0), jnp.full_like(enough, jnp.inf), *nothing, a, b
+        return while_loop(lambda carry: carry[0], refine, start)[3:5]
+
+
+def factorize(
+    curvature: Array, jacobian: Array, softness: Array, metric: Array, units: Array, last: Array
+) -> Factorization:
+    """Factor the system, adding to K the least multiple of `metric` tried that rights its inertia.
+
+    Args:
+        curvature: K.
+        jacobian: J.
+        softness: The diagonal of D.
+        metric: A positive diagonal in the units of K: what counts as a curvature of 1.
+        units: A positive diagonal in the units of D, for rows of J that vanish.
+        last: The last nonzero shift of an earlier call, or 0. The search starts near it.
+    """
+    eps = jnp.finfo(curvature.dtype).eps
+    primal_scale = jnp.abs(jnp.diagonal(curvature)) + metric
+    reach = jnp.sum(jacobian * (jacobian / primal_scale[None, :]), axis=1) + eps * units
+    # Rounding blurs K by eps/D̃ and D̃ biases the rows by itself: √eps balances the two.
+    stiffness = 1 / jnp.maximum(softness, eps**0.5 * reach)
+    condensed = curvature + (jacobian.T * stiffness[None, :]) @ jacobian
+    first = jnp.where(last > 0, jnp.maximum(last / 3, eps**2), _FIRST_SHIFT)
+
+    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        shift = carry[1]
+        growth = jnp.where((last > 0) & (shift < 1e5 * last), 8 * shift, 100 * shift)
+        shift = jnp.where(shift < 0, 0.0, jnp.where(shift > 0, growth, first))
+        factor, definite = cholesky(add_diagonal(condensed, shift * metric))
+        return ~definite & (shift < _LARGEST_SHIFT), shift, factor
+
+    untried = jnp.asarray(True), jnp.full_like(last, -1.0), jnp.zeros_like(condensed)
+    _, shift, factor = while_loop(lambda carry: carry[0], attempt, untried)
+    shifted = add_diagonal(curvature, shift * metric)
+    scales = primal_scale, reach + softness
+    return Factorization(shifted, jacobian, softness, stiffness, factor, *scales, shift)
+
+
+def add_diagonal(matrix: Array, diagonal: Array) -> Array:
+    """matrix + diag(diagonal)."""
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + diagonal[None, :], matrix)
