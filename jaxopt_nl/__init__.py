@@ -4,6 +4,7 @@ from jaxopt_nl.parts.line_search.backtracking import Armijo, FullStep, Goldstein
 from jaxopt_nl.parts.line_search.base import LineSearch
 from jaxopt_nl.parts.line_search.descent import Descent
 from jaxopt_nl.parts.line_search.wolfe import StrongWolfe, Wolfe
+from jaxopt_nl.solvers.bounded.lbfgsb import LBFGSB
 from jaxopt_nl.solvers.constrained.interior_point.method import InteriorPoint
 from jaxopt_nl.solvers.unconstrained.bfgs import BFGS
 from jaxopt_nl.solvers.unconstrained.lbfgs import LBFGS
@@ -16,6 +17,7 @@ __all__ = [
     "Goldstein",
     "InteriorPoint",
     "LBFGS",
+    "LBFGSB",
     "LineSearch",
     "Nonmonotone",
     "StrongWolfe",
