@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.engine import losses
+from jaxopt_nl.engine.layout import Layout
 
 DENSE_LIMIT = 2**26
 """The most entries that a dense method may put in one matrix (8192 by 8192)."""
@@ -89,6 +90,7 @@ class Problem:
 
     kind: Kind = _static()
     n: int = _static()
+    layout: Layout = _static()
     m_residual: int = _static(0)
     m_eq: int = _static(0)
     m_ineq: int = _static(0)
@@ -191,6 +193,14 @@ class Problem:
     def project(self, x: Array) -> Array:
         """The nearest point within the bounds."""
         return jnp.clip(x, self.lower, self.upper) if self.bounded else x
+
+    def unflatten(self, x: Array) -> Any:
+        """A flat vector as a tree like the user's `x0`, with None for leaves that are no arrays."""
+        return self.layout.unflatten(x, others=False)
+
+    def flatten(self, tree: Any) -> Array:
+        """The inverse of `unflatten`."""
+        return self.layout.flatten(tree, self.dtype)
 
     def require_dense(self, rows: int, columns: int, solver: Any, alternative: str) -> None:
         """Refuse a dense matrix beyond `DENSE_LIMIT`, naming the solver to use instead."""

@@ -36,7 +36,7 @@ class Status(enum.IntEnum):
 
 
 _ADVICE = {
-    Status.SUCCESS: "The optimality conditions hold to the tolerance, or as far as rounding allows.",
+    Status.SUCCESS: "The optimality conditions hold to tol, or as far as rounding allows.",
     Status.MAX_STEPS: "The step limit was reached: raise max_steps, or continue with warm_start.",
     Status.STALLED: (
         "No step makes progress, yet this is no solution: check that the function is smooth and "

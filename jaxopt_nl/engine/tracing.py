@@ -8,7 +8,7 @@ import jax
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Traced:
     """A function as a pytree: its program is static, and the arrays it captured are the leaves.
 

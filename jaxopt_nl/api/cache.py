@@ -1,0 +1,132 @@
+"""A jit for arguments of any kind, whose cache is bounded and lets go of dead functions."""
+
+import collections
+import dataclasses
+import inspect
+import threading
+import weakref
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+CAPACITY = 128
+"""How many distinct calls (functions, structures and options) stay compiled."""
+
+_entries: collections.OrderedDict[Any, "_Entry"] = collections.OrderedDict()
+_lock = threading.RLock()
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Static:
+    """A value that passes through transformations as part of the tree's structure."""
+
+    value: Any
+
+
+def is_dynamic(leaf: Any) -> bool:
+    """Whether `jax.jit` can and should trace this leaf."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind not in "OSUMm"
+    return isinstance(leaf, jax.Array) or type(leaf) in (int, float, complex)
+
+
+def wrap(tree: Any, which: Callable[[Any], bool] = lambda leaf: not is_dynamic(leaf)) -> Any:
+    """The tree with the chosen leaves, by default those that are no arrays, made `Static`."""
+    return jax.tree.map(lambda leaf: Static(leaf) if which(leaf) else leaf, tree)
+
+
+def unwrap(tree: Any) -> Any:
+    """The inverse of `wrap`."""
+    return jax.tree.map(
+        lambda leaf: leaf.value if isinstance(leaf, Static) else leaf,
+        tree,
+        is_leaf=lambda node: isinstance(node, Static),
+    )
+
+
+def call_compiled(function: Callable[[Any], Any], readings: Iterable[Any]) -> Any:
+    """`function(reading)` under jit, for the first of the `readings` that can be traced.
+
+    Arrays and Python numbers in a reading are traced; all else identifies the compiled program.
+    If no reading works, the last error is raised.
+    """
+    failed: list[_Entry] = []
+    error: Exception | None = None
+    for reading in readings:
+        leaves, structure = jax.tree.flatten(reading)
+        entry = _find(function, structure, leaves)
+        if entry.superseded:
+            continue
+        try:
+            result = entry.compiled(*filter(is_dynamic, leaves))
+        except Exception as problem:
+            error = problem
+            failed.append(entry)
+            continue
+        for loser in failed:
+            loser.superseded = True
+        return unwrap(result) if entry.returns_static else result
+    assert error is not None
+    raise error
+
+
+class _Handle:
+    """A hashable stand-in for a leaf that is not traced. It holds functions weakly."""
+
+    def __init__(self, leaf: Any) -> None:
+        self.identity: Any = (type(leaf), leaf)
+        self.get: Callable[[], Any] = lambda: leaf
+        self.owner = leaf.__self__ if inspect.ismethod(leaf) else leaf
+        if callable(leaf):
+            try:
+                self.get = (weakref.WeakMethod if inspect.ismethod(leaf) else weakref.ref)(leaf)
+            except TypeError:
+                pass
+            else:
+                self.identity = (id(self.owner), getattr(leaf, "__func__", None))
+                return
+        self.owner = None
+
+
+class _Entry:
+    """One compiled call."""
+
+    def __init__(self, function: Callable[[Any], Any], structure: Any, getters: list[Any]) -> None:
+        self.superseded = False  # Whether tracing failed, while a later reading worked.
+        self.returns_static = False
+        self.watchers: list[Any] = []
+        this = weakref.proxy(self)
+
+        def solve(*arrays: Any) -> Any:
+            supply = iter(arrays)
+            leaves = [next(supply) if get is None else get() for get in getters]
+            result = function(unwrap(jax.tree.unflatten(structure, leaves)))
+            nodes = jax.tree.leaves(wrap(result), is_leaf=lambda node: isinstance(node, Static))
+            this.returns_static |= any(isinstance(node, Static) for node in nodes)
+            return wrap(result)
+
+        self.compiled = jax.jit(solve)
+
+
+def _find(function: Callable[[Any], Any], structure: Any, leaves: list[Any]) -> _Entry:
+    handles = [None if is_dynamic(leaf) else _Handle(leaf) for leaf in leaves]
+    key = (function, structure, tuple(handle and handle.identity for handle in handles))
+    with _lock:
+        try:
+            if key in _entries:
+                _entries.move_to_end(key)
+                return _entries[key]
+            cacheable = True
+        except (TypeError, ValueError):  # A mutable object may have changed since the last call.
+            cacheable = False
+        entry = _Entry(function, structure, [handle and handle.get for handle in handles])
+        if cacheable:
+            _entries[key] = entry
+            owners = [handle.owner for handle in handles if handle and handle.owner is not None]
+            entry.watchers = [weakref.ref(o, lambda _: _entries.pop(key, None)) for o in owners]
+            while len(_entries) > CAPACITY:
+                _entries.popitem(last=False)
+        return entry

@@ -1,0 +1,127 @@
+"""A call to a front door, with its arguments checked, as a pytree."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_nl.api import checks
+from jaxopt_nl.api.bounds import Sides, read_bounds
+from jaxopt_nl.api.cache import wrap
+from jaxopt_nl.engine.layout import is_numeric
+from jaxopt_nl.engine.losses import LOSSES
+from jaxopt_nl.engine.problem import Kind
+from jaxopt_nl.engine.solver import Solver
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Call:
+    """Everything that the user passed."""
+
+    kind: Kind = dataclasses.field(metadata={"static": True})
+    loss: str = dataclasses.field(metadata={"static": True})
+    has_aux: bool = dataclasses.field(metadata={"static": True})
+    history: bool = dataclasses.field(metadata={"static": True})
+    history_steps: int | None = dataclasses.field(metadata={"static": True})
+    fun: Any
+    x0: Any
+    args: tuple[Any, ...]
+    bounds: Sides | None
+    eq: Any
+    ineq: Any
+    quadratic: Any
+    f_scale: Any
+    solver: Solver | None
+    tol: Any
+    max_steps: Any
+    warm_start: Any
+    callback: Any
+
+
+def describe(
+    kind: Kind,
+    fun: Any,
+    x0: Any,
+    args: Any = (),
+    *,
+    bounds: Any = None,
+    eq: Any = None,
+    ineq: Any = None,
+    quadratic: Any = None,
+    loss: str = "linear",
+    f_scale: Any = 1.0,
+    solver: Any = None,
+    tol: Any = None,
+    max_steps: Any = None,
+    has_aux: bool = False,
+    warm_start: Any = None,
+    history: bool = False,
+    callback: Any = None,
+) -> Call:
+    """Check the arguments of a front door."""
+    if not isinstance(loss, str) or loss not in LOSSES:
+        raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}, not {loss!r}.")
+    max_steps = checks.step_limit(max_steps)
+    if checks.flag("history", history) and not checks.is_concrete(max_steps):
+        raise TypeError("history=True needs max_steps as a Python integer, to size the history.")
+    return Call(
+        kind=kind,
+        loss=loss,
+        has_aux=checks.flag("has_aux", has_aux),
+        history=bool(history),
+        history_steps=max_steps if history else None,
+        fun=checks.function(function_name(kind), fun, optional=kind is Kind.QP),
+        x0=x0,
+        args=args if type(args) is tuple else (args,),
+        bounds=read_bounds(bounds, x0, ("lb", "ub") if kind is Kind.QP else None),
+        eq=checks.function("eq", eq),
+        ineq=checks.function("ineq", ineq),
+        quadratic=quadratic,
+        f_scale=checks.positive("f_scale", f_scale),
+        solver=checks.solver(solver),
+        tol=checks.positive("tol", tol, or_zero=True),
+        max_steps=max_steps,
+        warm_start=checks.warm_start(warm_start),
+        callback=checks.function("callback", callback),
+    )
+
+
+def function_name(kind: Kind) -> str:
+    """What the front door calls its first argument."""
+    return "residual" if kind is Kind.LEAST_SQUARES else "fun"
+
+
+def readings(call: Call) -> Iterator[Call]:
+    """The call, then other ways to read it in case the user's function cannot be traced.
+
+    Python numbers in `args` are traced, so that new values do not compile again, unless the
+    function needs them as shapes or in an `if`. A list of numbers as `x0` is a pytree, unless the
+    function needs an array.
+    """
+    yield from _with_fixed_numbers(call)
+    if type(call.x0) in (list, tuple) and call.x0 and all(map(_is_scalar, call.x0)):
+        bounds = call.bounds and tuple([_stack(side)] for side in call.bounds)
+        yield from _with_fixed_numbers(dataclasses.replace(call, x0=_stack(call.x0), bounds=bounds))
+
+
+def _with_fixed_numbers(call: Call) -> Iterator[Call]:
+    yield call
+    parts = {name: getattr(call, name) for name in ("fun", "args", "eq", "ineq")}
+    present = {type(leaf) for leaf in jax.tree.leaves(parts)}
+    for types in ((int,), (int, float)):
+        if types[-1] in present:
+            fixed = wrap(parts, lambda leaf, types=types: type(leaf) in types)  # type: ignore[misc]
+            yield dataclasses.replace(call, **fixed)
+
+
+def _is_scalar(value: Any) -> bool:
+    return is_numeric(value) and np.ndim(value) == 0
+
+
+def _stack(numbers: Any) -> Any:
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.asarray(list(numbers))

@@ -1,0 +1,85 @@
+"""The user's functions, traced once into flat form."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nl.api.cache import wrap
+from jaxopt_nl.engine.layout import Layout
+from jaxopt_nl.engine.modes import in_both_modes
+from jaxopt_nl.engine.tracing import trace
+
+
+class Flattened(NamedTuple):
+    """A function from flat x to (flat result, aux), and how its result unflattens."""
+
+    function: Any
+    layout: Layout
+
+
+def flatten_function(
+    name: str,
+    function: Callable[..., Any],
+    args: tuple[Any, ...],
+    layout: Layout,
+    x: Array,
+    *,
+    scalar: bool = False,
+    has_aux: bool = False,
+) -> Flattened:
+    """Trace `function(x, *args)`, checking what it returns."""
+    layouts = []
+
+    def flat(x: Array) -> tuple[Array, Any]:
+        result, aux = _call(name, function, layout.unflatten(x), args), None
+        if has_aux:
+            if not isinstance(result, tuple | list) or len(result) != 2:
+                raise TypeError(f"has_aux=True needs {name} to return a pair (value, aux).")
+            result, aux = result
+        layouts.append(Layout.of(result))
+        _check_result(name, result, layouts[0], scalar)
+        values = layouts[0].flatten(result, x.dtype)
+        return values.reshape(()) if scalar else values, wrap(aux)
+
+    return Flattened(in_both_modes(trace(flat, x), x), layouts[0])
+
+
+def _call(name: str, function: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> Any:
+    try:
+        return function(x, *args)
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"{name} uses a Python `if`, `and`, `or`, `max` or `min` on a traced value: "
+            "use jnp.where, jnp.maximum or jax.lax.cond instead."
+        ) from error
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"{name} hands a traced value to numpy, math or float(), or uses it as a shape: "
+            "write the function with jax.numpy."
+        ) from error
+
+
+def _check_result(name: str, result: Any, layout: Layout, scalar: bool) -> None:
+    if result is None:
+        raise TypeError(f"{name} returned None: is its return statement missing?")
+    if layout.others:
+        found = getattr(layout.others[0], "dtype", type(layout.others[0]).__name__)
+        hint = "return g(x), to mean g(x) >= 0" if name == "ineq" else "return the value itself"
+        raise TypeError(f"{name} must return numbers, not {found}: {hint}.")
+    if not scalar:
+        return
+    if len(layout.numeric) != 1:
+        raise TypeError(
+            f"{name} must return one scalar, not {len(layout.numeric)} values: "
+            "pass has_aux=True if it returns (value, aux)."
+        )
+    if jnp.issubdtype(layout.numeric[0].dtype, jnp.complexfloating):
+        raise TypeError(f"{name} must return a real number, not a complex one: take jnp.real.")
+    if layout.size != 1:
+        raise TypeError(
+            f"{name} must return a scalar, not shape {layout.numeric[0].shape}: sum it, "
+            "or use least_squares for a vector of residuals."
+        )

@@ -1,0 +1,215 @@
+"""From a checked call to a flat problem and its machine, and from the outcome to a `Solution`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_nl.api import checks, defaults
+from jaxopt_nl.api.cache import call_compiled, unwrap
+from jaxopt_nl.api.call import Call, function_name, readings
+from jaxopt_nl.api.functions import flatten_function
+from jaxopt_nl.engine import implicit, pool, verdict
+from jaxopt_nl.engine.layout import Layout
+from jaxopt_nl.engine.loop import Machine, Outcome
+from jaxopt_nl.engine.problem import DENSE_LIMIT, Duals, Kind, Problem, Quadratic
+from jaxopt_nl.engine.solution import Multipliers, Solution
+from jaxopt_nl.engine.solver import Solver, Start
+from jaxopt_nl.engine.status import Status, is_any
+
+
+class Prepared(NamedTuple):
+    """A machine, and the layouts of what the functions "fun", "eq" and "ineq" return."""
+
+    machine: Machine
+    layouts: dict[str, Layout]
+
+
+def solve(call: Call) -> Solution:
+    """Run a call, compiling it if it is the first of its kind."""
+    return call_compiled(solve_traced, readings(call))
+
+
+def solve_traced(call: Call) -> Solution:
+    """Run a call within the current trace."""
+    prepared = prepare(call)
+    return conclude(prepared, pool.run(prepared.machine))
+
+
+def prepare(call: Call) -> Prepared:
+    """Flatten the problem, choose the solver and find the start."""
+    layout = Layout.of(call.x0)
+    if layout.size == 0:
+        raise ValueError(f"x0 holds no numbers to solve for: {call.x0!r}.")
+    for slot in layout.numeric:
+        checks.precision("x0", slot.dtype)
+    x0 = layout.flatten(call.x0, layout.dtype)
+    problem, layouts = _flat_problem(call, layout, x0)
+    solver = defaults.choose(problem) if call.solver is None else call.solver
+    _check_fit(solver, problem)
+
+    limit = solver.default_max_steps(problem) if call.max_steps is None else call.max_steps
+    rows = None
+    if call.history:
+        rows = 1 + (limit if call.history_steps is None else call.history_steps)
+        if rows * problem.n > 4 * DENSE_LIMIT:
+            raise ValueError(
+                f"history=True would store {rows} points of {problem.n} numbers: "
+                "lower max_steps, or use a callback."
+            )
+    start = _start(call, problem, layouts, x0)
+    machine = Machine(problem, solver, start, jnp.asarray(limit, jnp.int32), rows, call.callback)
+    return Prepared(machine, layouts)
+
+
+def conclude(prepared: Prepared, outcome: Outcome) -> Solution:
+    """Attach the derivative to an outcome and give it the user's shapes."""
+    problem, layouts = prepared.machine.problem, prepared.layouts
+    success = is_any(outcome.status, Status.SUCCESS)
+    found = implicit.answer(problem, outcome.best, success)
+
+    def shaped(name: str, flat: Any) -> Any:
+        return layouts[name].unflatten(flat) if name in layouts and flat is not None else None
+
+    history = outcome.history
+    if history is not None:
+        history = history._replace(x=jax.vmap(problem.unflatten)(history.x))
+    return Solution(
+        x=problem.layout.unflatten(found.x),
+        fun=found.value,
+        success=success,
+        status=outcome.status,
+        optimality=outcome.best.optimality,
+        violation=outcome.best.violation,
+        steps=outcome.steps,
+        evals=outcome.evals,
+        multipliers=Multipliers(
+            shaped("eq", found.duals.eq),
+            shaped("ineq", found.duals.ineq),
+            problem.unflatten(found.lower),
+            problem.unflatten(found.upper),
+        ),
+        residual=shaped("fun", found.residual),
+        aux=unwrap(found.aux),
+        history=history,
+    )
+
+
+def _flat_problem(call: Call, layout: Layout, x0: Array) -> tuple[Problem, dict[str, Layout]]:
+    dtype, functions, layouts, quadratic = x0.dtype, {}, {}, None
+    if call.kind is Kind.QP:
+        quadratic, layouts = _flat_quadratic(call.quadratic, dtype)
+    for name in ("fun", "eq", "ineq"):
+        if getattr(call, name) is not None:
+            main = name == "fun"
+            functions[name], layouts[name] = flatten_function(
+                function_name(call.kind) if main else name,
+                getattr(call, name),
+                call.args,
+                layout,
+                x0,
+                scalar=main and call.kind is Kind.MINIMIZE,
+                has_aux=main and call.has_aux,
+            )
+    sizes = {name: result.size for name, result in layouts.items()}
+    if sizes.get("fun") == 0:
+        raise ValueError(f"{function_name(call.kind)} returned no numbers.")
+    eps = max(result.eps for result in (layout, *layouts.values()))
+    if eps > 1e-6:
+        raise TypeError("The functions return half precision, too coarse to solve in: use float32.")
+    lower, upper = _flat_bounds(call, layout, dtype)
+    tol = defaults.tolerance(call.kind, eps) if call.tol is None else call.tol
+    problem = Problem(
+        kind=call.kind,
+        n=layout.size,
+        layout=layout,
+        m_residual=0 if call.kind is Kind.MINIMIZE else sizes.get("fun", 0),
+        m_eq=sizes.get("eq", 0),
+        m_ineq=sizes.get("ineq", 0),
+        bounded=call.bounds is not None,
+        eps=eps,
+        loss=call.loss,
+        loss_scale=jnp.asarray(call.f_scale, dtype),
+        lower=lower,
+        upper=upper,
+        tol=jnp.asarray(tol, dtype),
+        function=functions.get("fun"),
+        eq_function=functions.get("eq"),
+        ineq_function=functions.get("ineq"),
+        quadratic=quadratic,
+    )
+    return problem, layouts
+
+
+def _flat_quadratic(arrays: Any, dtype: Any) -> tuple[Quadratic, dict[str, Layout]]:
+    """The data of a QP in normal form. Any of P, (G, h) and (A, b) may be None."""
+    P, q, G, h, A, b = (None if a is None else jnp.asarray(a, dtype) for a in arrays)
+    assert q is not None
+    layouts = {name: Layout.of(side) for name, side in (("eq", b), ("ineq", h)) if side is not None}
+    no_rows = jnp.zeros((0, q.size), dtype), jnp.zeros(0, dtype)
+    P = jnp.zeros((q.size, q.size), dtype) if P is None else 0.5 * (P + P.T)
+    G, h = no_rows if G is None or h is None else (G, h)
+    A, b = no_rows if A is None or b is None else (A, b)
+    absent = h == jnp.inf
+    G, h = jnp.where(absent[:, None], 0.0, G), jnp.where(absent, 1.0, h)
+    return Quadratic(P, q, G, h, A, b), layouts
+
+
+def _flat_bounds(call: Call, layout: Layout, dtype: Any) -> tuple[Array, Array]:
+    if call.bounds is None:
+        return jnp.full(layout.size, -jnp.inf, dtype), jnp.full(layout.size, jnp.inf, dtype)
+
+    def flat(side: list[Any]) -> Array:
+        pieces = []
+        for bound, slot in zip(side, layout.numeric, strict=True):
+            piece = jnp.broadcast_to(jnp.asarray(bound, dtype), slot.shape).ravel()
+            pieces += [piece] * (2 if jnp.issubdtype(slot.dtype, jnp.complexfloating) else 1)
+        return jnp.concatenate(pieces)
+
+    return flat(call.bounds[0]), flat(call.bounds[1])
+
+
+def _check_fit(solver: Solver, problem: Problem) -> None:
+    name = type(solver).__name__
+    if problem.kind not in solver.kinds:
+        doors = " and ".join(sorted(kind.value for kind in solver.kinds))
+        raise ValueError(f"solver={name} is for {doors}, not for {problem.kind.value}.")
+    given = {"bounds": problem.bounded, "eq": problem.m_eq, "ineq": problem.m_ineq}
+    refused = [what for what, present in given.items() if present and what not in solver.supports]
+    if refused:
+        able = type(defaults.choose(problem)).__name__
+        raise ValueError(
+            f"solver={name} cannot honour {' or '.join(refused)}: use {able}, or solver=None."
+        )
+
+
+def _start(call: Call, problem: Problem, layouts: dict[str, Layout], x0: Array) -> Start:
+    zero, duals = jnp.zeros_like(x0), verdict.no_duals(problem)
+    if call.warm_start is None:
+        return Start(problem.project(x0), duals, zero, zero, warm=False)
+    x, multipliers = call.warm_start
+
+    def flat(name: str, tree: Any, layout: Layout | None, otherwise: Array) -> Array:
+        have = [slot.shape for slot in Layout.of(tree).numeric]
+        want = [slot.shape for slot in layout.numeric] if layout else []
+        if have != want and any(map(np.prod, have + want)):
+            raise ValueError(
+                f"warm_start comes from another problem: its {name} has shapes {have}, but this "
+                f"one needs {want}; pass its x as x0 instead, if that fits."
+            )
+        values = layout.flatten(tree, x0.dtype) if layout and have == want else otherwise
+        # What a failed solve left behind must not spoil the next one.
+        return jnp.where(jnp.all(jnp.isfinite(values)), values, otherwise)
+
+    return Start(
+        problem.project(flat("x", x, problem.layout, x0)),
+        Duals(
+            flat("multipliers.eq", multipliers.eq, layouts.get("eq"), duals.eq),
+            flat("multipliers.ineq", multipliers.ineq, layouts.get("ineq"), duals.ineq),
+        ),
+        flat("multipliers.lower", multipliers.lower, problem.layout, zero),
+        flat("multipliers.upper", multipliers.upper, problem.layout, zero),
+        warm=True,
+    )

@@ -1,0 +1,138 @@
+"""A second look at a point that the plain test did not pass: is the error only rounding?
+
+The audit evaluates the problem afresh at the point and at a few probes around it. One probe
+measures curvature, which gives a scale to derivatives that were tiny from the start. Three pairs of
+probes a few hundred roundings away measure how much the error moves when x is rounded (first
+differences) and how noisy the function is (second differences).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nl.engine import verdict
+from jaxopt_nl.engine.problem import Duals, Kind, Point, Problem
+from jaxopt_nl.engine.verdict import Evidence, Scales
+from jaxopt_nl.linalg.control import select, while_loop, zeros_like_result
+from jaxopt_nl.linalg.dense import max_abs
+
+_PROBES = 8
+_REACH = 256.0  # The distance of a rounding probe, in roundings of x.
+_ROUNDINGS = 16.0  # How many roundings of x an error may amount to.
+_NEGLIGIBLE = 1e-15  # A derivative this far below the largest one is not asked to shrink further.
+
+
+class _Probing(NamedTuple):
+    count: Array
+    passes: Array
+    centre: Evidence
+    previous: Array
+    curvature: Array
+    rounding: Array
+    noise: Array
+
+
+def audit(
+    problem: Problem, x: Array, duals: Duals, scales: Scales, x0: Array, wanted: Array
+) -> tuple[Array, Scales]:
+    """Whether x passes once curvature and rounding are known, and the scales learnt on the way.
+
+    Nothing is evaluated unless `wanted`.
+    """
+    forces = verdict.count_forces(problem)
+    stride = problem.eps ** (1 / 3)
+    seen = jnp.concatenate([scales.gradient, scales.rows])
+
+    def learnt(state: _Probing) -> Scales:
+        return verdict.widen(problem, scales, x, *jnp.split(state.curvature, [forces]))
+
+    def probe(state: _Probing) -> _Probing:
+        k = state.count
+        here = _evaluate(problem, *_probe_point(problem, k, x, duals, scales, stride))
+        centre = select(k == 0, here, state.centre)
+        change = _errors(here) - _errors(centre)
+        change = jnp.where(jnp.isfinite(change), change, 0.0)
+        first = jnp.abs(change) * (_ROUNDINGS / (2 * _REACH))
+        second = 2 * jnp.abs(change - 2 * state.previous)
+        paired = (k > 1) & (k % 2 == 1)
+        state = state._replace(
+            count=k + 1,
+            centre=centre,
+            previous=change,
+            curvature=jnp.where(k == 1, jnp.abs(change) / stride, state.curvature),
+            rounding=jnp.where(paired, jnp.maximum(state.rounding, first), state.rounding),
+            noise=jnp.where(paired, jnp.maximum(state.noise, second), state.noise),
+        )
+        # A kink also has large second differences; noise is small beside the function's scale.
+        credible = jnp.maximum(problem.eps**0.5 * seen, 1e3 * problem.eps * state.curvature)
+        floor = state.rounding + jnp.minimum(state.noise, credible)
+        floors = _floors(problem, centre, scales, x0, *jnp.split(floor, [forces]))
+        result = verdict.judge(problem, centre, learnt(state), *floors)
+        return state._replace(passes=result.passes & jnp.isfinite(centre.value))
+
+    blank = jnp.zeros_like(seen)
+    centre = zeros_like_result(lambda: _evaluate(problem, x, duals))
+    state = while_loop(
+        lambda state: wanted & ~state.passes & (state.count < _PROBES),
+        probe,
+        _Probing(jnp.int32(0), jnp.asarray(False), centre, blank, blank, blank, blank),
+    )
+    return state.passes, learnt(state)
+
+
+def _errors(at: Evidence) -> Array:
+    return jnp.concatenate([at.force, at.rows])
+
+
+def _evaluate(problem: Problem, x: Array, duals: Duals) -> Evidence:
+    if problem.kind is Kind.ROOT:
+        residual = problem.residual(x)
+        return verdict.gather(problem, Point(x, problem.cost(residual), None, residual), None, None)
+    return verdict.gather(problem, problem.evaluate(x), duals, None)
+
+
+def _probe_point(
+    problem: Problem, k: Array, x: Array, duals: Duals, scales: Scales, stride: float
+) -> tuple[Array, Duals]:
+    """Probe 0 is x, probe 1 a stride away; 2j and 2j + 1 lie one and two reaches along line j."""
+    reach = _REACH * problem.eps
+    multiple = jnp.where(k < 2, 0, 1 + k % 2).astype(x.dtype)
+    size = jnp.maximum(jnp.abs(x), jnp.minimum(scales.x, 1.0))
+    span = jnp.where(k == 1, stride * jnp.maximum(jnp.abs(x), 1.0), 2 * reach * size)
+    step = span * scatter_pattern(x, k // 2)
+    if problem.bounded:
+        step = jnp.where(jnp.abs(step) <= verdict.room(problem, x, -step), step, -step)
+        fits = jnp.abs(step) <= verdict.room(problem, x, -step)
+        step = jnp.where(fits | (k == 1), step, 0.0)
+    nearby = problem.project(x + jnp.where(k == 1, 1.0, multiple / 2) * step)
+    return nearby, Duals(*(y * (1 + multiple * reach * scatter_pattern(y, k // 2)) for y in duals))
+
+
+def scatter_pattern(like: Array, seed: Array | int) -> Array:
+    """Fixed pseudo-random numbers of either sign and magnitude ½ to 1, shaped like a vector."""
+    bits = jnp.arange(like.size, dtype=jnp.uint32) * 8 + jnp.asarray(seed).astype(jnp.uint32) + 1
+    for _ in range(2):
+        bits = bits * jnp.uint32(0x9E3779B1)
+        bits = bits ^ (bits >> 15)
+    uniform = (bits >> 8).astype(like.dtype) / 2**24
+    return jnp.where(uniform < 0.5, uniform - 1, uniform)
+
+
+def _floors(
+    problem: Problem, at: Evidence, scales: Scales, x0: Array, force: Array, rows: Array
+) -> tuple[Array, Array]:
+    """What to forgive of each force and row, given the measured effect of rounding."""
+    # Far enough out every error is rounding, so a runaway x earns only a limited allowance.
+    runaway = max_abs(at.x) > 100 * jnp.maximum(max_abs(x0), 1.0)
+
+    def limited(floor: Array, scale: Array) -> Array:
+        limit = jnp.maximum(problem.eps ** (1 / 3) * scale, jnp.sqrt(problem.tol))
+        return jnp.where(runaway, jnp.minimum(floor, limit), floor)
+
+    if problem.kind is not Kind.ROOT:
+        negligible = _NEGLIGIBLE * jnp.minimum(scales.slope, 1.0) / jnp.maximum(jnp.abs(at.x), 1.0)
+        force = limited(force, scales.slope) + negligible
+        if problem.constrained:
+            force += _ROUNDINGS * problem.eps * jnp.abs(at.gradient)
+    return force, limited(rows, max_abs(scales.rows))

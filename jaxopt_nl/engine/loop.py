@@ -1,0 +1,252 @@
+"""One solve as a flat state machine: the solver's tick, then the engine's bookkeeping."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nl.engine import verdict
+from jaxopt_nl.engine.audit import audit
+from jaxopt_nl.engine.problem import Duals, Problem
+from jaxopt_nl.engine.solution import Iterate
+from jaxopt_nl.engine.solver import Report, Solver, Start
+from jaxopt_nl.engine.status import Status, is_any, stop_if
+from jaxopt_nl.engine.verdict import Evidence, Scales, Verdict
+from jaxopt_nl.linalg.control import select
+from jaxopt_nl.linalg.dense import max_abs
+
+AWAITS_AUDIT = 16
+"""Added to a status that stands only if the audit does not find the point to be a solution."""
+
+_PATIENCE = 10  # Ticks without a better point that prompt an audit.
+_TICKS_PER_STEP = 50
+
+
+class Best(NamedTuple):
+    """The point that the solve would return now."""
+
+    x: Array
+    value: Array
+    optimality: Array
+    violation: Array
+    duals: Duals
+    force: Array  # Gives the multipliers of the bounds; empty without bounds.
+
+
+class Outcome(NamedTuple):
+    """What is left of a solve when it ends."""
+
+    status: Array
+    steps: Array
+    evals: Array
+    best: Best
+    history: Iterate | None
+
+
+class Progress(NamedTuple):
+    """The engine's share of the state."""
+
+    outcome: Outcome
+    scales: Scales
+    ticks: Array
+    idle: Array  # Ticks since the best point changed. Negative while audits are put off.
+    held: Array  # Whether the solver asked to go on from the best point.
+    was_feasible: Array
+
+
+class State(NamedTuple):
+    """The state of a solve: arrays only."""
+
+    solver: Any
+    progress: Progress
+
+
+def is_running(progress: Progress) -> Array:
+    """Whether the next thing to do is a tick."""
+    return progress.outcome.status == int(Status.RUNNING)
+
+
+def is_waiting(progress: Progress) -> Array:
+    """Whether the next thing to do is an audit."""
+    return progress.outcome.status >= AWAITS_AUDIT
+
+
+@dataclasses.dataclass(frozen=True)
+class Machine:
+    """A problem, a solver and the options of one solve, as three pure functions.
+
+    Attributes:
+        history_rows: The length of the history, or None to keep none.
+        callback: Called on the host with each accepted `Iterate`.
+    """
+
+    problem: Problem
+    solver: Solver
+    start: Start
+    max_steps: Array
+    history_rows: int | None
+    callback: Callable[[Iterate], Any] | None
+
+    def init(self) -> State:
+        """The state before the first evaluation."""
+        problem, x, zero = self.problem, self.start.x, jnp.int32(0)
+        unknown = jnp.asarray(jnp.inf, problem.dtype)
+        force = jnp.zeros(verdict.count_forces(problem) if problem.bounded else 0, problem.dtype)
+        best = Best(x, unknown, unknown, unknown, self.start.duals, force)
+        history = None
+        if self.history_rows is not None:
+            blank = jnp.full(self.history_rows, jnp.nan, problem.dtype)
+            count = jnp.full(self.history_rows, -1, jnp.int32)
+            path = jnp.full((self.history_rows, problem.n), jnp.nan, problem.dtype)
+            history = Iterate(count, count, path, blank, blank, blank)
+        outcome = Outcome(stop_if(), zero, zero, best, history)
+        no = jnp.asarray(False)
+        progress = Progress(outcome, verdict.no_scales(problem), zero, zero, no, no)
+        state = State(self.solver.init(problem, self.start), progress)
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
+
+    def tick(self, state: State) -> State:
+        """Let the solver evaluate one point, and judge it."""
+        solver_state, report = self.solver.tick(self.problem, state.solver)
+        solver_state = _like(state.solver, solver_state, self.solver)
+        return State(solver_state, self._record(state.progress, report))
+
+    def settle(self, progress: Progress) -> Progress:
+        """Audit the best point if the status awaits that; otherwise change nothing."""
+        outcome, waiting = progress.outcome, is_waiting(progress)
+        passes, scales = audit(
+            self.problem, outcome.best.x, outcome.best.duals, progress.scales, self.start.x, waiting
+        )
+        status = jnp.where(passes, int(Status.SUCCESS), outcome.status % AWAITS_AUDIT)
+        return progress._replace(
+            outcome=outcome._replace(status=status),
+            scales=scales,
+            idle=jnp.where(waiting, -(progress.ticks // 4) - _PATIENCE // 2, progress.idle),
+        )
+
+    def _record(self, progress: Progress, report: Report) -> Progress:
+        problem, outcome, first = self.problem, progress.outcome, progress.ticks == 0
+        at = verdict.gather(problem, report.point, report.duals, report.pull)
+        wider = verdict.widen(problem, progress.scales, at.x, at.gradient, at.rows)
+        errors = verdict.judge(problem, at, wider)
+        finite = jnp.isfinite(at.value) & jnp.isfinite(errors.optimality + errors.violation)
+        accepted, hold = first | jnp.asarray(report.accepted), jnp.asarray(report.hold)
+        stop = stop_if() if report.stop is None else report.stop.astype(jnp.int32)
+
+        solved = accepted & finite & errors.passes & ~hold
+        unbounded = finite & ~first & self._runs_away(progress, at, errors)
+        disproved = is_any(stop, Status.INFEASIBLE, Status.UNBOUNDED)
+        better = accepted & finite & (disproved | self._improves(outcome.best, at, errors))
+        keep = first | solved | unbounded | better
+        force = at.force if problem.bounded else outcome.best.force
+        best = Best(at.x, at.value, errors.optimality, errors.violation, at.duals, force)
+        best, held = select(keep, (best, hold), (outcome.best, progress.held))
+
+        steps = outcome.steps + (accepted & ~first).astype(jnp.int32)
+        evals = outcome.evals + jnp.asarray(report.evals, jnp.int32)
+        idle = jnp.where(keep, jnp.minimum(progress.idle + 1, 0), progress.idle + 1)
+        ticks = progress.ticks + 1
+        nearly = jnp.maximum(best.optimality, best.violation) <= problem.tol
+        status = stop_if(
+            (first & self._bounds_cross(), Status.INFEASIBLE),
+            (first & ~finite, Status.NOT_FINITE),
+            (is_any(stop, Status.NONCONVEX), Status.NONCONVEX),
+            (solved, Status.SUCCESS),
+            (unbounded, Status.UNBOUNDED),
+        )
+        status = _or_else(status, jnp.where(disproved, stop, int(Status.RUNNING)))
+        spent = (steps >= self.max_steps) | ((ticks - 100) // _TICKS_PER_STEP > self.max_steps)
+        doubt = _or_else(
+            # The audit, not the solver, decides whether a stop is a success.
+            jnp.where(is_any(stop, Status.SUCCESS), int(Status.STALLED), stop),
+            stop_if((accepted & ~finite, Status.NOT_FINITE), (spent, Status.MAX_STEPS)),
+        )
+        curious = ~held & (idle >= jnp.where(nearly, 0, _PATIENCE))
+        needs_audit = curious | ~is_any(doubt, Status.RUNNING)
+        status = _or_else(status, jnp.where(needs_audit, doubt + AWAITS_AUDIT, doubt))
+
+        iterate = Iterate(steps, evals, at.x, at.value, errors.optimality, errors.violation)
+        history = self._observe(outcome.history, iterate, accepted)
+        was_feasible = progress.was_feasible
+        if problem.constrained:
+            was_feasible |= errors.violation <= jnp.sqrt(problem.tol)
+        return Progress(
+            Outcome(status, steps, evals, best, history),
+            select(accepted & finite, wider, progress.scales),
+            ticks,
+            idle,
+            held,
+            was_feasible,
+        )
+
+    def _improves(self, best: Best, at: Evidence, errors: Verdict) -> Array:
+        """Whether a new iterate is a better answer: lower, or nearer to optimality."""
+        problem = self.problem
+        error, least = (jnp.maximum(e.optimality, e.violation) for e in (errors, best))
+        lower = at.value < best.value - 10 * problem.eps * jnp.abs(best.value)
+        if not problem.constrained:
+            return lower | (error < least)
+        # Far from a solution, value and violation trade off in ways that only the solver knows.
+        lower &= errors.violation <= best.violation
+        return lower | (error < least) | (least > jnp.sqrt(problem.tol))
+
+    def _runs_away(self, progress: Progress, at: Evidence, errors: Verdict) -> Array:
+        """Whether a feasible point lies absurdly far down a slope that has not flattened."""
+        problem = self.problem
+        if problem.has_residual:
+            return jnp.asarray(False)
+        far = 1e20 if problem.eps < 1e-10 else 1e15
+        beyond = jnp.abs(at.x) > far * jnp.maximum(jnp.abs(self.start.x), 1.0)
+        steep = jnp.sum(jnp.where(beyond, -at.gradient * at.x, 0.0)) > 1e-3 * jnp.abs(at.value)
+        sunk = (at.value < -1e30) & (at.value < 1e3 * progress.outcome.best.value)
+        falling = (at.value < jnp.minimum(progress.outcome.best.value, 0.0)) & (steep | sunk)
+        if not problem.constrained:
+            return falling
+        rounding = jnp.where(progress.was_feasible, 100 * problem.eps * max_abs(at.x), 0.0)
+        return falling & (errors.violation <= problem.tol + rounding)
+
+    def _bounds_cross(self) -> Array:
+        if not self.problem.bounded:
+            return jnp.asarray(False)
+        lower, upper = self.problem.lower, self.problem.upper
+        return jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
+
+    def _observe(
+        self, history: Iterate | None, iterate: Iterate, accepted: Array
+    ) -> Iterate | None:
+        """Hand an accepted iterate to the callback and the history."""
+        if self.callback is not None:
+            callback = self.callback
+
+            def deliver(wanted: Array, iterate: Iterate) -> None:
+                if wanted:
+                    callback(iterate)
+
+            shaped = iterate._replace(x=self.problem.unflatten(iterate.x))
+            jax.debug.callback(deliver, accepted, shaped)
+        if history is None:
+            return None
+        row = jnp.where(accepted, iterate.step, history.step.size)
+        return jax.tree.map(lambda rows, new: rows.at[row].set(new, mode="drop"), history, iterate)
+
+
+def _or_else(status: Array, otherwise: Array) -> Array:
+    return jnp.where(is_any(status, Status.RUNNING), otherwise, status)
+
+
+def _like(before: Any, after: Any, solver: Solver) -> Any:
+    """The solver's new state, checked against the old one and freed of weak types."""
+
+    def conform(path: Any, old: Array, new: Any) -> Array:
+        found = jax.typeof(new)
+        if found.shape != old.shape or not (found.weak_type or found.dtype == old.dtype):
+            raise TypeError(
+                f"{type(solver).__name__}.tick changed state{jax.tree_util.keystr(path)} from "
+                f"{jax.typeof(old)} to {found}: keep the shapes and dtypes that init gave."
+            )
+        return jnp.asarray(new, old.dtype)
+
+    return jax.tree.map_with_path(conform, before, after)

@@ -1,0 +1,76 @@
+"""A differentiable linear solve that stays finite when the matrix is singular."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_nl.linalg.control import rarely
+from jaxopt_nl.linalg.gmres import gmres
+from jaxopt_nl.linalg.minres import minres
+
+Operator = Callable[[Array], Array]
+
+_KRYLOV_STEPS = 20_000
+
+
+def implicit_solve(
+    operator: Operator, right_side: Array, *, symmetric: bool, dense: bool, equilibrate: bool = True
+) -> Array:
+    """Solve `operator(v) = right_side`, in the least-squares sense if the operator is singular.
+
+    Args:
+        operator: A square linear map.
+        right_side: A vector.
+        symmetric: Whether the map is its own transpose.
+        dense: Whether to form and invert the matrix. Otherwise MINRES or GMRES runs.
+        equilibrate: Whether to scale rows and columns first. Without it a dense singular system
+            gets the solution of least norm.
+    """
+    if not dense:
+        method = minres if symmetric else gmres
+        tol = float(jnp.finfo(right_side.dtype).eps) ** 0.75
+
+        def iterate(matvec: Operator, b: Array) -> Array:
+            return method(matvec, b, tol=tol, max_steps=_KRYLOV_STEPS).x
+
+        return lax.custom_linear_solve(operator, right_side, iterate, iterate, symmetric)
+
+    identity = jnp.eye(right_side.size, dtype=right_side.dtype)
+    matrix = lax.stop_gradient(jax.vmap(operator, out_axes=1)(identity))
+    inverse = _pseudo_inverse(matrix, sweeps=8 if equilibrate else 0)
+
+    def refined(matrix: Array, inverse: Array) -> Callable[[Operator, Array], Array]:
+        def solve(_: Operator, b: Array) -> Array:
+            first = inverse @ b
+            return first + inverse @ (b - matrix @ first)
+
+        return solve
+
+    return lax.custom_linear_solve(
+        operator, right_side, refined(matrix, inverse), refined(matrix.T, inverse.T), symmetric
+    )
+
+
+def _pseudo_inverse(matrix: Array, sweeps: int) -> Array:
+    size = len(matrix)
+    rows = columns = jnp.ones(size, matrix.dtype)
+    for _ in range(sweeps):
+        magnitude = jnp.abs(rows[:, None] * matrix * columns[None, :])
+        rows, columns = rows * _balance(magnitude, 1), columns * _balance(magnitude, 0)
+    scaled = rows[:, None] * matrix * columns[None, :]
+    inverse = jnp.linalg.inv(scaled)
+    cutoff = 4 * size**0.5 * float(jnp.finfo(matrix.dtype).eps)
+    regular = jnp.max(jnp.abs(inverse)) * jnp.max(jnp.abs(scaled)) * size * cutoff < 0.1
+    inverse = rarely(
+        ~regular & jnp.all(jnp.isfinite(scaled)),
+        lambda _: jnp.linalg.pinv(jnp.nan_to_num(scaled, posinf=0.0, neginf=0.0), rtol=cutoff),
+        inverse,
+    )
+    return columns[:, None] * inverse * rows[None, :]
+
+
+def _balance(magnitude: Array, axis: int) -> Array:
+    largest = jnp.max(magnitude, axis)
+    return lax.rsqrt(jnp.where(largest > 0, largest, 1.0))
