@@ -1,5 +1,6 @@
 """Nonlinear optimization for JAX: batched, differentiable, constrained and honest about failure."""
 
+from jaxopt_nl.api.nonlinear import least_squares, minimize, root
 from jaxopt_nl.parts.line_search.backtracking import Armijo, FullStep, Goldstein, Nonmonotone
 from jaxopt_nl.parts.line_search.base import LineSearch
 from jaxopt_nl.parts.line_search.descent import Descent
@@ -22,4 +23,7 @@ __all__ = [
     "Nonmonotone",
     "StrongWolfe",
     "Wolfe",
+    "least_squares",
+    "minimize",
+    "root",
 ]
