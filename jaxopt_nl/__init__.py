@@ -1,6 +1,7 @@
 """Nonlinear optimization for JAX: batched, differentiable, constrained and honest about failure."""
 
 from jaxopt_nl.api.nonlinear import least_squares, minimize, root
+from jaxopt_nl.api.quadratic import solve_lp, solve_qp
 from jaxopt_nl.parts.line_search.backtracking import Armijo, FullStep, Goldstein, Nonmonotone
 from jaxopt_nl.parts.line_search.base import LineSearch
 from jaxopt_nl.parts.line_search.descent import Descent
@@ -26,4 +27,6 @@ __all__ = [
     "least_squares",
     "minimize",
     "root",
+    "solve_lp",
+    "solve_qp",
 ]
