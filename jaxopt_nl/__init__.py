@@ -2,6 +2,7 @@
 
 from jaxopt_nl.api.nonlinear import least_squares, minimize, root
 from jaxopt_nl.api.quadratic import solve_lp, solve_qp
+from jaxopt_nl.engine.solution import Iterate, Multipliers, Solution
 from jaxopt_nl.parts.line_search.backtracking import Armijo, FullStep, Goldstein, Nonmonotone
 from jaxopt_nl.parts.line_search.base import LineSearch
 from jaxopt_nl.parts.line_search.descent import Descent
@@ -18,10 +19,13 @@ __all__ = [
     "FullStep",
     "Goldstein",
     "InteriorPoint",
+    "Iterate",
     "LBFGS",
     "LBFGSB",
     "LineSearch",
+    "Multipliers",
     "Nonmonotone",
+    "Solution",
     "StrongWolfe",
     "Wolfe",
     "least_squares",
