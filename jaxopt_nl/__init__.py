@@ -3,6 +3,7 @@
 from jaxopt_nl.api.nonlinear import least_squares, minimize, root
 from jaxopt_nl.api.quadratic import solve_lp, solve_qp
 from jaxopt_nl.engine.solution import Iterate, Multipliers, Solution
+from jaxopt_nl.engine.status import Status, stop_if
 from jaxopt_nl.parts.line_search.backtracking import Armijo, FullStep, Goldstein, Nonmonotone
 from jaxopt_nl.parts.line_search.base import LineSearch
 from jaxopt_nl.parts.line_search.descent import Descent
@@ -26,6 +27,7 @@ __all__ = [
     "Multipliers",
     "Nonmonotone",
     "Solution",
+    "Status",
     "StrongWolfe",
     "Wolfe",
     "least_squares",
@@ -33,4 +35,5 @@ __all__ = [
     "root",
     "solve_lp",
     "solve_qp",
+    "stop_if",
 ]
