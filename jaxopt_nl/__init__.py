@@ -12,6 +12,7 @@ from jaxopt_nl.solvers.bounded.lbfgsb import LBFGSB
 from jaxopt_nl.solvers.constrained.interior_point.method import InteriorPoint
 from jaxopt_nl.solvers.unconstrained.bfgs import BFGS
 from jaxopt_nl.solvers.unconstrained.lbfgs import LBFGS
+from jaxopt_nl.solvers.unconstrained.trust_region import TrustRegion
 
 __all__ = [
     "Armijo",
@@ -29,6 +30,7 @@ __all__ = [
     "Solution",
     "Status",
     "StrongWolfe",
+    "TrustRegion",
     "Wolfe",
     "least_squares",
     "minimize",
