@@ -3,6 +3,7 @@
 from jaxopt_nl.api.nonlinear import least_squares, minimize, root
 from jaxopt_nl.api.quadratic import solve_lp, solve_qp
 from jaxopt_nl.engine.solution import Iterate, Multipliers, Solution
+from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.status import Status, stop_if
 from jaxopt_nl.parts.line_search.backtracking import Armijo, FullStep, Goldstein, Nonmonotone
 from jaxopt_nl.parts.line_search.base import LineSearch
@@ -27,7 +28,10 @@ __all__ = [
     "LineSearch",
     "Multipliers",
     "Nonmonotone",
+    "Report",
     "Solution",
+    "Solver",
+    "Start",
     "Status",
     "StrongWolfe",
     "TrustRegion",
