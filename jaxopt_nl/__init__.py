@@ -13,6 +13,7 @@ from jaxopt_nl.solvers.bounded.lbfgsb import LBFGSB
 from jaxopt_nl.solvers.constrained.interior_point.method import InteriorPoint
 from jaxopt_nl.solvers.unconstrained.bfgs import BFGS
 from jaxopt_nl.solvers.unconstrained.lbfgs import LBFGS
+from jaxopt_nl.solvers.unconstrained.newton import Newton
 from jaxopt_nl.solvers.unconstrained.trust_region import TrustRegion
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "LBFGSB",
     "LineSearch",
     "Multipliers",
+    "Newton",
     "Nonmonotone",
     "Report",
     "Solution",
