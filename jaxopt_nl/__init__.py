@@ -2,6 +2,7 @@
 
 from jaxopt_nl.api.nonlinear import least_squares, minimize, root
 from jaxopt_nl.api.quadratic import solve_lp, solve_qp
+from jaxopt_nl.engine.problem import Duals, Kind, Point, Problem
 from jaxopt_nl.engine.solution import Iterate, Multipliers, Solution
 from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.status import Status, stop_if
@@ -20,16 +21,20 @@ __all__ = [
     "Armijo",
     "BFGS",
     "Descent",
+    "Duals",
     "FullStep",
     "Goldstein",
     "InteriorPoint",
     "Iterate",
+    "Kind",
     "LBFGS",
     "LBFGSB",
     "LineSearch",
     "Multipliers",
     "Newton",
     "Nonmonotone",
+    "Point",
+    "Problem",
     "Report",
     "Solution",
     "Solver",
