@@ -15,6 +15,7 @@ from jaxopt_nl.solvers.constrained.interior_point.method import InteriorPoint
 from jaxopt_nl.solvers.unconstrained.bfgs import BFGS
 from jaxopt_nl.solvers.unconstrained.lbfgs import LBFGS
 from jaxopt_nl.solvers.unconstrained.newton import Newton
+from jaxopt_nl.solvers.unconstrained.newton_cg import NewtonCG
 from jaxopt_nl.solvers.unconstrained.trust_region import TrustRegion
 
 __all__ = [
@@ -32,6 +33,7 @@ __all__ = [
     "LineSearch",
     "Multipliers",
     "Newton",
+    "NewtonCG",
     "Nonmonotone",
     "Point",
     "Problem",
