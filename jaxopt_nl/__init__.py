@@ -16,6 +16,7 @@ from jaxopt_nl.solvers.unconstrained.bfgs import BFGS
 from jaxopt_nl.solvers.unconstrained.lbfgs import LBFGS
 from jaxopt_nl.solvers.unconstrained.newton import Newton
 from jaxopt_nl.solvers.unconstrained.newton_cg import NewtonCG
+from jaxopt_nl.solvers.unconstrained.quasi_newton import QuasiNewton
 from jaxopt_nl.solvers.unconstrained.trust_region import TrustRegion
 
 __all__ = [
@@ -37,6 +38,7 @@ __all__ = [
     "Nonmonotone",
     "Point",
     "Problem",
+    "QuasiNewton",
     "Report",
     "Solution",
     "Solver",
