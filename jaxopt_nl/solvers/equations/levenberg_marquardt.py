@@ -1,0 +1,183 @@
+"""The Levenberg-Marquardt method, as a trust-region method in scaled variables."""
+
+import dataclasses
+from typing import ClassVar, Literal, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nl.engine.problem import Kind, Point, Problem
+from jaxopt_nl.engine.solver import Report, Solver, Start
+from jaxopt_nl.engine.status import Status, stop_if
+from jaxopt_nl.linalg.control import select
+from jaxopt_nl.solvers.equations import restarts
+from jaxopt_nl.solvers.equations.models import DenseModel, KrylovModel, Proposal
+from jaxopt_nl.solvers.equations.progress import decrease, is_stationary, value_noise
+
+_ACCEPTABLE, _POOR, _GOOD = 1e-4, 0.25, 0.75
+_CORRECTION = 0.1  # The length of a correction, as a share of the step that it corrects.
+
+# What the next evaluation is of.
+_START, _STEP, _CORRECTED_STEP = range(3)
+
+
+class State(NamedTuple):
+    """The iterate, and the step from it that the next tick tries."""
+
+    point: Point
+    step: Proposal
+    trial: Array  # The end of the step, or of its correction.
+    radius: Array
+    scale: Array
+    least_size: Array  # Stands in for |Dx| as x goes to zero.
+    mode: Array
+    attempt: restarts.Attempt | None
+
+
+@dataclasses.dataclass(frozen=True)
+class LevenbergMarquardt(Solver):
+    """Minimize |r + Jp| over |Dp| ≤ Δ, so that (J'J + λD²)p = -J'r for some λ ≥ 0.
+
+    D holds the largest norm that each column of J has had, which makes the iterates independent
+    of the units of x. Δ follows the ratio of the actual decrease to the predicted one. A short step
+    that does poorly has usually run up the wall of a curved valley, so it is judged only after a
+    much shorter step from its end. A step that fails is shortened along its own line. Steps are
+    projected on the bounds, and solved for again with the clipped variables held.
+
+    A fit goes on until |Dp| ≤ tol·|Dx| as well, since a small gradient does not fix the digits of
+    an ill-conditioned one.
+
+    Attributes:
+        step: "exact" forms J, of any shape and rank, and finds λ with Cholesky factors, or with
+            the SVD of J where J'J is too ill-conditioned. "steihaug" runs truncated CG on products
+            with J and J', in O(m + n) memory, and estimates D from a few more.
+        scaling: Whether to scale by D; otherwise D = I.
+        radius: The first Δ. By default |Dx₀|, or |r| if that is zero.
+        restarts: For a root, how often to begin again before giving up with `NO_ROOT`: first with
+            the equations equilibrated, then with 20 undamped steps, then from displaced starts.
+
+    Examples:
+        >>> def valley(x):
+        ...     return jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+        >>> solver = nl.LevenbergMarquardt()
+        >>> print(nl.least_squares(valley, jnp.array([-1.2, 1.0]), solver=solver).x.round(6))
+        [1. 1.]
+    """
+
+    step: Literal["exact", "steihaug"] = "exact"
+    scaling: bool = True
+    radius: float | None = None
+    restarts: int = 3
+
+    kinds: ClassVar[frozenset[Kind]] = frozenset({Kind.LEAST_SQUARES, Kind.ROOT})
+    supports: ClassVar[frozenset[str]] = frozenset({"bounds"})
+
+    def validate(self) -> None:
+        self.require(self.radius is None or self.radius > 0, "radius", "positive")
+        self.require(self.restarts >= 0, "restarts", "at least 0")
+
+    def init(self, problem: Problem, start: Start) -> State:
+        if self.step == "exact":
+            other = 'LevenbergMarquardt(step="steihaug")'
+            problem.require_dense(problem.m_residual, problem.n, self, other)
+        x, zero = start.x, jnp.zeros((), problem.dtype)
+        again = problem.kind is Kind.ROOT and self.restarts > 0
+        return State(
+            point=Point(x, zero, jnp.zeros_like(x)),
+            step=Proposal(x, zero, zero, zero),
+            trial=x,
+            radius=zero,
+            scale=jnp.zeros_like(x),
+            least_size=zero,
+            mode=jnp.int32(_START),
+            attempt=restarts.first_attempt(problem, x) if again else None,
+        )
+
+    def tick(self, problem: Problem, state: State) -> tuple[State, Report]:
+        model = (DenseModel if self.step == "exact" else KrylovModel).at(problem, state.trial)
+        point, attempt = model.point, state.attempt
+        if attempt is not None:
+            sizes = jnp.abs(point.residual) + model.row_sizes(point.x)
+            attempt = restarts.equilibrate(attempt, sizes)
+            model = model.weighted(attempt.weights)
+        undamped = jnp.asarray(False) if attempt is None else attempt.undamped
+        state, accepted = self._advance(problem, state, model, undamped)
+
+        step, base = state.step, state.point
+        stalled = jnp.all(step.x == base.x) | ~jnp.isfinite(step.length)
+        if problem.kind is Kind.LEAST_SQUARES:
+            stalled |= step.length <= problem.eps**2 * jnp.sqrt(2 * base.value)
+            size = jnp.maximum(_norm(state.scale * base.x), state.least_size)
+            hold = (step.length > problem.tol * size) & ~stalled
+            return state, Report(point, accepted, stop_if((stalled, Status.STALLED)), hold=hold)
+
+        stalled |= jnp.abs(step.slope) <= problem.eps * base.value
+        if attempt is not None:
+            attempt, again, x = restarts.advance(
+                problem, attempt, base.value, stalled, self.restarts
+            )
+            mode = jnp.where(again | (undamped & ~attempt.undamped), _START, state.mode)
+            state = state._replace(
+                trial=jnp.where(again, x, state.trial), mode=mode, attempt=attempt
+            )
+            stalled &= ~again
+        rests = stalled & is_stationary(problem, base, state.scale)
+        stop = stop_if((rests, Status.NO_ROOT), (stalled, Status.STALLED))
+        return state, Report(point, accepted, stop)
+
+    def _advance(
+        self, problem: Problem, state: State, model: DenseModel | KrylovModel, undamped: Array
+    ) -> tuple[State, Array]:
+        """Accept, correct or shorten the step that led to the model's point."""
+        point = Point(model.point.x, model.point.value, model.point.gradient)
+        step, first, norms = state.step, state.mode == _START, model.column_norms()
+        finite = jnp.isfinite(point.value + jnp.sum(norms))
+        size = _norm(state.scale * state.point.x)
+        noise = value_noise(problem, state.point.value, _norm(norms * point.x))
+        actual, quiet = decrease(state.point, point, step.decrease, noise)
+        ratio = jnp.where(finite & (step.decrease > 0), actual / step.decrease, -jnp.inf)
+
+        correct = ratio < jnp.where(step.length > 0.9 * state.radius, _GOOD, _POOR)
+        correct &= (state.mode == _STEP) & finite & (step.length < 0.5 * size) & ~quiet & ~undamped
+        accepted = (finite & (first | undamped)) | ((ratio > _ACCEPTABLE) & ~correct)
+        # The minimum of the parabola through f and g'p at the iterate and f at the trial.
+        shrink = jnp.fmin(jnp.fmax(0.5 * step.slope / (step.slope + actual), 0.1), 0.5)
+        radius = jnp.where(ratio > _GOOD, jnp.maximum(state.radius, 2 * step.length), state.radius)
+        radius = jnp.where(ratio < _POOR, shrink * step.length, radius)
+
+        scale = jnp.where(first | undamped, norms, jnp.maximum(state.scale, norms))
+        scale = scale if self.scaling else jnp.ones_like(scale)
+        size = _norm(scale * point.x)
+        radius = jnp.where(first, self._first_radius(problem, point, size), radius)
+        reach = jnp.where(correct, _CORRECTION * step.length, jnp.where(undamped, jnp.inf, radius))
+        new = model.propose(problem, scale, reach, accepted | correct)
+
+        x = state.point.x
+        shorter = Proposal(
+            problem.project(x + shrink * (step.x - x)),
+            shrink * step.slope,
+            shrink**2 * step.curvature,
+            jnp.where(first, jnp.nan, shrink * step.length),
+        )
+        step = select(accepted, new, select(correct, step, shorter))
+        following = State(
+            point=select(accepted, point, state.point),
+            step=step,
+            trial=jnp.where(correct & jnp.isfinite(new.length), new.x, step.x),
+            radius=jnp.where(correct, state.radius, radius),
+            scale=jnp.where(accepted, scale, state.scale),
+            least_size=jnp.where(first, 1e-4 * size, state.least_size),
+            mode=jnp.where(correct, jnp.int32(_CORRECTED_STEP), _STEP),
+            attempt=state.attempt,
+        )
+        return following, accepted
+
+    def _first_radius(self, problem: Problem, point: Point, size: Array) -> Array:
+        if self.radius is not None:
+            return jnp.asarray(self.radius, problem.dtype)
+        length = jnp.sqrt(2 * point.value)
+        return jnp.where(size > 0, jnp.maximum(size, problem.eps**0.5 * length), length)
+
+
+def _norm(vector: Array) -> Array:
+    return jnp.sqrt(vector @ vector)

@@ -1,0 +1,189 @@
+"""The linear model r + Jp of a residual, as a matrix or as products, and its trust-region step."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nl.engine import losses
+from jaxopt_nl.engine.problem import Point, Problem
+from jaxopt_nl.linalg.control import fori_loop, rarely, select, while_loop
+from jaxopt_nl.linalg.dense import divide
+from jaxopt_nl.linalg.least_squares import Subproblem, by_cholesky, by_svd
+from jaxopt_nl.linalg.truncated_cg import generic_vector, steihaug_step
+
+_PASSES = 4  # How often a step is solved for again, with the variables that it clipped held.
+_PROBES = 8
+_PROBE_NOISE = 2.0  # The factor within which an estimated column norm means nothing.
+_KRYLOV_TOL = 1e-4
+_KRYLOV_STEPS = 5000
+
+
+class Proposal(NamedTuple):
+    """A step p to `x`, within the bounds. The model predicts the change slope + curvature / 2."""
+
+    x: Array
+    slope: Array  # g'p
+    curvature: Array  # |Jp|²
+    length: Array  # |Dp|
+
+    @property
+    def decrease(self) -> Array:
+        """The decrease in f that the model predicts."""
+        return -self.slope - 0.5 * self.curvature
+
+
+@dataclasses.dataclass(frozen=True)
+class DenseModel:
+    """The model with J as a matrix. Its steps are exact."""
+
+    point: Point
+    gram: Array
+
+    @classmethod
+    def of(cls, point: Point) -> "DenseModel":
+        """The model of a point that has its residual and Jacobian."""
+        return cls(point, point.jacobian.T @ point.jacobian)
+
+    @classmethod
+    def at(cls, problem: Problem, x: Array) -> "DenseModel":
+        """Evaluate the residual and its Jacobian."""
+        return cls.of(problem.linearize(x))
+
+    def weighted(self, weights: Array) -> "DenseModel":
+        """The model of diag(weights) r."""
+        r, J = weights * self.point.residual, weights[:, None] * self.point.jacobian
+        return self.of(Point(self.point.x, 0.5 * r @ r, r @ J, r, J))
+
+    def column_norms(self) -> Array:
+        """The 2-norm of each column of J."""
+        return jnp.sqrt(jnp.diagonal(self.gram))
+
+    def row_sizes(self, x: Array) -> Array:
+        """|J||x|."""
+        return jnp.abs(self.point.jacobian) @ jnp.abs(x)
+
+    def propose(self, problem: Problem, scale: Array, radius: Array, wanted: Array) -> Proposal:
+        """Minimize |r + Jp| over |Dp| ≤ radius, by Cholesky if that is accurate and else by SVD."""
+        r, J = self.point.residual, self.point.jacobian
+        inverse = divide(1.0, jnp.where(jnp.diagonal(self.gram) > 0, scale, 0.0))
+
+        def carefully(_: Proposal | None) -> Proposal:
+            subproblem = by_svd(J * inverse[None], r, radius)
+            return _within_bounds(problem, self.point, inverse, radius, subproblem)[0]
+
+        if problem.m_residual < problem.n:
+            return carefully(None)
+        gram = inverse[:, None] * self.gram * inverse[None]
+        subproblem = by_cholesky(gram, inverse * self.point.gradient, radius)
+        proposal, accurate = _within_bounds(problem, self.point, inverse, radius, subproblem)
+        return rarely(wanted & ~accurate, carefully, proposal)
+
+
+@dataclasses.dataclass(frozen=True)
+class KrylovModel:
+    """The model with J as products, in O(m + n) memory. Its steps are those of truncated CG."""
+
+    point: Point
+    push: Callable[[Array], Array]
+    pull: Callable[[Array], Array]
+
+    @classmethod
+    def at(cls, problem: Problem, x: Array) -> "KrylovModel":
+        """Evaluate the residual and linearize it."""
+        r, push = jax.linearize(problem.residual, x)
+        transposed = jax.linear_transpose(push, x)
+        model = cls(
+            Point(x, problem.cost(r), transposed(r)[0], r), push, lambda u: transposed(u)[0]
+        )
+        if problem.loss == "linear":
+            return model
+        r, weights = losses.reweigh(problem.loss, problem.loss_scale, r)
+        return model._reweighted(weights, r, model.point.value)
+
+    def weighted(self, weights: Array) -> "KrylovModel":
+        """The model of diag(weights) r."""
+        r = weights * self.point.residual
+        return self._reweighted(weights, r, 0.5 * r @ r)
+
+    def _reweighted(self, weights: Array, r: Array, value: Array) -> "KrylovModel":
+        point = Point(self.point.x, value, self.pull(weights * r), r)
+        return KrylovModel(
+            point, lambda v: weights * self.push(v), lambda u: self.pull(weights * u)
+        )
+
+    def column_norms(self) -> Array:
+        """Estimates of the column norms, from the mean of (J'z)² over a few pseudo-random z.
+
+        Noise in a scaling slows CG, so each estimate is drawn towards their geometric mean.
+        """
+
+        def add(k: Array, total: Array) -> Array:
+            return total + self.pull(generic_vector(self.point.residual, k)) ** 2
+
+        squares = fori_loop(0, _PROBES, add, jnp.zeros_like(self.point.x))
+        norms, seen = jnp.sqrt(3 * squares / _PROBES), squares > 0
+        mean = jnp.exp(jnp.mean(jnp.log(norms), where=seen))
+        return jnp.where(seen, jnp.clip(mean, norms / _PROBE_NOISE, norms * _PROBE_NOISE), 0.0)
+
+    def row_sizes(self, x: Array) -> Array:
+        """A rough estimate of |J||x|."""
+        return jnp.abs(self.push(x)) + jnp.abs(self.push(x * generic_vector(x)))
+
+    def propose(self, problem: Problem, scale: Array, radius: Array, wanted: Array) -> Proposal:
+        """Reduce |r + Jp| over |Dp| ≤ radius by CG on the normal equations."""
+        inverse = divide(1.0, scale)
+        limit = jnp.where(wanted, min(10 * problem.n, _KRYLOV_STEPS), 0)
+
+        def solve(free: Array, offset: Array | None) -> tuple[Array, Array]:
+            columns, g = jnp.where(free, inverse, 0.0), self.point.gradient
+            if offset is not None:
+                g = g + self.pull(self.push(inverse * offset))
+
+            def normal(v: Array) -> Array:
+                return columns * self.pull(self.push(columns * v))
+
+            step = steihaug_step(normal, columns * g, radius, None, _KRYLOV_TOL, limit).s
+            return step, jnp.asarray(True)
+
+        subproblem = Subproblem(solve, lambda q: jnp.sum(self.push(inverse * q) ** 2))
+        return _within_bounds(problem, self.point, inverse, radius, subproblem)[0]
+
+
+def _within_bounds(
+    problem: Problem, point: Point, inverse: Array, radius: Array, subproblem: Subproblem
+) -> tuple[Proposal, Array]:
+    """The best of a few projected steps in the variables q = Dp, and whether all were accurate."""
+    x, g, free = point.x, inverse * point.gradient, inverse > 0
+
+    def measure(q: Array, target: Array) -> Proposal:
+        return Proposal(target, g @ q, subproblem.curvature(q), jnp.sqrt(q @ q))
+
+    if not problem.bounded:
+        q, accurate = subproblem.solve(free, None)
+        return measure(q, x + inverse * q), accurate
+
+    def project(q: Array, free: Array, held: Array) -> tuple[Proposal, Array]:
+        wish = jnp.where(free, x + inverse * q, held)
+        target = problem.project(wish)
+        clipped = (target != wish) & jnp.isfinite(wish)
+        return measure(jnp.where(free & ~clipped, q, divide(target - x, inverse)), target), clipped
+
+    def refine(carry: tuple) -> tuple:
+        best, accurate, free, held, passes = carry
+        q, good = subproblem.solve(free, divide(held - x, inverse))
+        new, clipped = project(q, free, held)
+        best = select((new.decrease >= best.decrease) & (new.slope < 0), new, best)
+        passes = jnp.where(jnp.any(clipped), passes + 1, _PASSES)
+        return best, accurate & good, free & ~clipped, jnp.where(clipped, new.x, held), passes
+
+    # A projected Newton step may point uphill. The projected Cauchy step never does.
+    free &= ~(((x <= problem.lower) & (g >= 0)) | ((x >= problem.upper) & (g <= 0)))
+    down = jnp.where(free, -g, 0.0)
+    longest = divide(radius, jnp.sqrt(down @ down))
+    along = jnp.minimum(divide(down @ down, subproblem.curvature(down), jnp.inf), longest)
+    start = (project(along * down, free, x)[0], jnp.asarray(True), free, x, jnp.int32(0))
+    return while_loop(lambda carry: carry[-1] < _PASSES, refine, start)[:2]
