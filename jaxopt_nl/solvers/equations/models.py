@@ -82,6 +82,12 @@ class DenseModel:
         proposal, accurate = _within_bounds(problem, self.point, inverse, radius, subproblem)
         return rarely(wanted & ~accurate, carefully, proposal)
 
+    def gauss_newton(self, problem: Problem) -> tuple[Array, Array]:
+        """The p that minimizes |r + Jp|, however long, and the slope g'p."""
+        unlimited = jnp.asarray(jnp.inf, problem.dtype)
+        step = self.propose(problem, self.column_norms(), unlimited, jnp.asarray(True))
+        return step.x - self.point.x, step.slope
+
 
 @dataclasses.dataclass(frozen=True)
 class KrylovModel:

@@ -23,7 +23,11 @@ def decrease(before: Point, after: Point, predicted: Array, noise: Array) -> tup
 
 
 def is_stationary(problem: Problem, point: Point, scale: Array) -> Array:
-    """Whether r is nearly orthogonal to each column of J, of norm `scale`, that can still move."""
+    """Whether f is flat in each variable that can still move, given the column norms of J.
+
+    Either r is nearly orthogonal to the column, or the column itself has all but vanished.
+    """
     room = jnp.where(point.gradient > 0, point.x - problem.lower, problem.upper - point.x)
-    small = jnp.abs(point.gradient) <= problem.eps**0.25 * jnp.sqrt(2 * point.value) * scale
-    return jnp.all(small | (room <= 0))
+    length = jnp.sqrt(2 * point.value)
+    steep = length * jnp.maximum(scale, length / jnp.maximum(jnp.abs(point.x), 1.0))
+    return jnp.all((jnp.abs(point.gradient) <= problem.eps**0.25 * steep) | (room <= 0))
