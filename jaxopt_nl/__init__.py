@@ -13,6 +13,7 @@ from jaxopt_nl.parts.line_search.wolfe import StrongWolfe, Wolfe
 from jaxopt_nl.solvers.bounded.lbfgsb import LBFGSB
 from jaxopt_nl.solvers.constrained.interior_point.method import InteriorPoint
 from jaxopt_nl.solvers.equations.levenberg_marquardt import LevenbergMarquardt
+from jaxopt_nl.solvers.equations.newton_krylov import NewtonKrylov
 from jaxopt_nl.solvers.equations.newton_raphson import NewtonRaphson
 from jaxopt_nl.solvers.quadratic.interior_point import InteriorPointQP
 from jaxopt_nl.solvers.unconstrained.bfgs import BFGS
@@ -40,6 +41,7 @@ __all__ = [
     "Multipliers",
     "Newton",
     "NewtonCG",
+    "NewtonKrylov",
     "NewtonRaphson",
     "Nonmonotone",
     "Point",
