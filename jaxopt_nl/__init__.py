@@ -12,6 +12,7 @@ from jaxopt_nl.parts.line_search.descent import Descent
 from jaxopt_nl.parts.line_search.wolfe import StrongWolfe, Wolfe
 from jaxopt_nl.solvers.bounded.lbfgsb import LBFGSB
 from jaxopt_nl.solvers.constrained.interior_point.method import InteriorPoint
+from jaxopt_nl.solvers.equations.chord import Chord
 from jaxopt_nl.solvers.equations.levenberg_marquardt import LevenbergMarquardt
 from jaxopt_nl.solvers.equations.newton_krylov import NewtonKrylov
 from jaxopt_nl.solvers.equations.newton_raphson import NewtonRaphson
@@ -26,6 +27,7 @@ from jaxopt_nl.solvers.unconstrained.trust_region import TrustRegion
 __all__ = [
     "Armijo",
     "BFGS",
+    "Chord",
     "Descent",
     "Duals",
     "FullStep",
