@@ -12,6 +12,7 @@ from jaxopt_nl.parts.line_search.descent import Descent
 from jaxopt_nl.parts.line_search.wolfe import StrongWolfe, Wolfe
 from jaxopt_nl.solvers.bounded.lbfgsb import LBFGSB
 from jaxopt_nl.solvers.constrained.interior_point.method import InteriorPoint
+from jaxopt_nl.solvers.equations.broyden import Broyden, Secant
 from jaxopt_nl.solvers.equations.chord import Chord
 from jaxopt_nl.solvers.equations.levenberg_marquardt import LevenbergMarquardt
 from jaxopt_nl.solvers.equations.newton_krylov import NewtonKrylov
@@ -27,6 +28,7 @@ from jaxopt_nl.solvers.unconstrained.trust_region import TrustRegion
 __all__ = [
     "Armijo",
     "BFGS",
+    "Broyden",
     "Chord",
     "Descent",
     "Duals",
@@ -50,6 +52,7 @@ __all__ = [
     "Problem",
     "QuasiNewton",
     "Report",
+    "Secant",
     "Solution",
     "Solver",
     "Start",
