@@ -14,6 +14,7 @@ from jaxopt_nl.solvers.bounded.lbfgsb import LBFGSB
 from jaxopt_nl.solvers.constrained.interior_point.method import InteriorPoint
 from jaxopt_nl.solvers.equations.broyden import Broyden, Secant
 from jaxopt_nl.solvers.equations.chord import Chord
+from jaxopt_nl.solvers.equations.gauss_newton import GaussNewton
 from jaxopt_nl.solvers.equations.levenberg_marquardt import LevenbergMarquardt
 from jaxopt_nl.solvers.equations.newton_krylov import NewtonKrylov
 from jaxopt_nl.solvers.equations.newton_raphson import NewtonRaphson
@@ -33,6 +34,7 @@ __all__ = [
     "Descent",
     "Duals",
     "FullStep",
+    "GaussNewton",
     "Goldstein",
     "InteriorPoint",
     "InteriorPointQP",
