@@ -12,6 +12,7 @@ from jaxopt_nl.parts.line_search.descent import Descent
 from jaxopt_nl.parts.line_search.wolfe import StrongWolfe, Wolfe
 from jaxopt_nl.solvers.bounded.lbfgsb import LBFGSB
 from jaxopt_nl.solvers.constrained.interior_point.method import InteriorPoint
+from jaxopt_nl.solvers.equations.anderson import Anderson
 from jaxopt_nl.solvers.equations.broyden import Broyden, Secant
 from jaxopt_nl.solvers.equations.chord import Chord
 from jaxopt_nl.solvers.equations.gauss_newton import GaussNewton
@@ -27,6 +28,7 @@ from jaxopt_nl.solvers.unconstrained.quasi_newton import QuasiNewton
 from jaxopt_nl.solvers.unconstrained.trust_region import TrustRegion
 
 __all__ = [
+    "Anderson",
     "Armijo",
     "BFGS",
     "Broyden",
