@@ -1,5 +1,6 @@
 """Nonlinear optimization for JAX: batched, differentiable, constrained and honest about failure."""
 
+from jaxopt_nl.api.curve_fit import FitSolution, curve_fit
 from jaxopt_nl.api.nonlinear import least_squares, minimize, root
 from jaxopt_nl.api.quadratic import solve_lp, solve_qp
 from jaxopt_nl.engine.problem import Duals, Kind, Point, Problem
@@ -35,6 +36,7 @@ __all__ = [
     "Chord",
     "Descent",
     "Duals",
+    "FitSolution",
     "FullStep",
     "GaussNewton",
     "Goldstein",
@@ -64,6 +66,7 @@ __all__ = [
     "StrongWolfe",
     "TrustRegion",
     "Wolfe",
+    "curve_fit",
     "least_squares",
     "minimize",
     "root",
