@@ -1,6 +1,7 @@
 """Nonlinear optimization for JAX: batched, differentiable, constrained and honest about failure."""
 
 from jaxopt_nl.api.curve_fit import FitSolution, curve_fit
+from jaxopt_nl.api.fixed_point import fixed_point
 from jaxopt_nl.api.nonlinear import least_squares, minimize, root
 from jaxopt_nl.api.quadratic import solve_lp, solve_qp
 from jaxopt_nl.engine.problem import Duals, Kind, Point, Problem
@@ -67,6 +68,7 @@ __all__ = [
     "TrustRegion",
     "Wolfe",
     "curve_fit",
+    "fixed_point",
     "least_squares",
     "minimize",
     "root",
