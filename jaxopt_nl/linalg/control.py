@@ -39,11 +39,15 @@ def rarely(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
     Under `vmap` a `lax.cond` runs both branches. This is a loop of at most one pass instead, so
     a batch in which no member needs the update does not pay for it.
     """
-    return while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.zeros_like(carry[0]), update(carry[1])),
-        (jnp.asarray(condition), value),
-    )[1]
+    traced, shapes = jax.make_jaxpr(update, return_shape=True)(value)
+
+    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
+        # Tied to the carry, the captured arrays keep XLA from hoisting their work out of the loop.
+        flag, captured = lax.optimization_barrier((carry[0], traced.consts))
+        results = jax.core.eval_jaxpr(traced.jaxpr, captured, *jax.tree.leaves(carry[1]))
+        return flag & ~flag, jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return while_loop(lambda carry: carry[0], once, (jnp.asarray(condition), value))[1]
 
 
 def _vary_like_results(body: Callable[[T], T], carry: T) -> T:
