@@ -1,0 +1,123 @@
+"""The two ways to make a model's step safe: search along it, or confine it to a trust region."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nl.engine.problem import Problem
+from jaxopt_nl.linalg.control import select
+from jaxopt_nl.parts.line_search.base import LineSearch, Search
+from jaxopt_nl.parts.sequential.driver import (
+    CORRECTED,
+    FULL,
+    SHORTENED,
+    Sequential,
+    State,
+    Verdict,
+)
+from jaxopt_nl.parts.sequential.model import Local
+
+_LARGEST_RADIUS = 1e4
+
+
+class _Line(NamedTuple):
+    search: Search
+    past: Any
+    level: Array  # The sum of all accepted changes: one scale for a merit function that varies.
+
+
+class Searching(Sequential):
+    """Steps by a line search on the merit function, whose slope is minus the predicted decrease.
+
+    If the full step fails and the constraints bent on the way, its second-order correction is
+    tried before any shorter step. The subproblem's box follows the lengths that were accepted.
+    """
+
+    line_search: LineSearch
+
+    def slope(self, problem: Problem, state: State, local: Local) -> Array:
+        """The derivative of the merit function along the step, at a trial."""
+        s = state.plan.step.s
+
+        def merit(x: Array, value: Array, values: Array) -> Array:
+            return self.merit(problem, state, local._replace(x=x, value=value, values=values))
+
+        at = (local.x, local.value, local.values)
+        return jax.jvp(merit, at, (s, local.gradient @ s, local.jacobian @ s))[1]
+
+    def begin_search(self, state: State) -> _Line:
+        slope = -jnp.maximum(state.plan.predicted, 0.0)
+        search, zero = self.line_search.begin(slope, jnp.ones_like(slope)), jnp.zeros_like(slope)
+        if state.search is None:
+            return _Line(search, self.line_search.remember(zero), zero)
+        return state.search._replace(search=search)
+
+    def judge(self, problem: Problem, state: State, local: Local) -> tuple[State, Verdict]:
+        (search, past, level), model, plan = state.search, state.model, state.plan
+        change = self.merit(problem, state, local) - self.merit(problem, state, model.local)
+        change = jnp.where(local.finite, change, jnp.inf)
+        # What is lost in rounding is taken to be what a Newton step would give.
+        expected = search.slope * search.step * (1 - 0.5 * search.step)
+        change = jnp.where(jnp.abs(change - expected) <= plan.noise, expected, change)
+        allowance = self.line_search.allowance(past, level)
+        slope = self.slope(problem, state, local)
+        following, passed, failed = self.line_search.advance(
+            search, change, slope, jnp.ones_like(slope), allowance
+        )
+        accepted = passed | (failed & (change <= 0))
+        correcting = ~accepted & _correctable(problem, state, local)
+
+        search = select(state.mode == CORRECTED, search, following)
+        length = model.length(plan.step.s) * jnp.where(accepted, state.search.search.step, 0.0)
+        shrunk = jnp.maximum(2 * length, 0.1 * jnp.minimum(state.radius, _LARGEST_RADIUS))
+        radius = jnp.where(state.mode == SHORTENED, shrunk, _grown(state.radius, 4 * length))
+        moved = _Line(search, self.line_search.record(past, level + change), level + change)
+        state = state._replace(
+            trial=problem.project(model.local.x + search.step * plan.step.s),
+            mode=jnp.int32(SHORTENED),
+            radius=jnp.where(accepted, radius, jnp.where(failed, 0.0, state.radius)),
+            search=select(accepted, moved, _Line(search, past, level)),
+        )
+        return state, Verdict(accepted, correcting, accepted | correcting)
+
+
+class Trusting(Sequential):
+    """Steps within a box whose radius follows the ratio of actual to predicted decrease.
+
+    A step that fails gets a second-order correction before the radius is cut.
+    """
+
+    def ratio(self, problem: Problem, state: State, local: Local) -> Array:
+        """Actual over predicted decrease. It tends to one as both sink into rounding."""
+        fall = self.merit(problem, state, state.model.local) - self.merit(problem, state, local)
+        return agreement(fall, state.plan.predicted, state.plan.noise)
+
+    def judge(self, problem: Problem, state: State, local: Local) -> tuple[State, Verdict]:
+        ratio = jnp.where(local.finite, self.ratio(problem, state, local), -1.0)
+        accepted, good = ratio >= 0.01, ratio >= 0.5
+        correcting = ~good & _correctable(problem, state, local)
+        accepted &= ~correcting | (state.model.length(state.plan.step.s) < 0.99 * state.radius)
+        correcting &= ~accepted
+        length = state.model.length(state.plan.step.s)
+        radius = jnp.where(good, _grown(state.radius, 2 * length), state.radius)
+        radius = jnp.where(accepted | correcting, radius, 0.4 * jnp.minimum(radius, length))
+        return state._replace(radius=radius), Verdict(accepted, correcting, jnp.asarray(True))
+
+
+def agreement(actual: Array, predicted: Array, noise: Array) -> Array:
+    """The ratio of two decreases, with rounding forgiven."""
+    noise = noise + jnp.finfo(noise.dtype).tiny
+    return (actual + noise) / (jnp.maximum(predicted, 0.0) + noise)
+
+
+def _grown(radius: Array, wanted: Array) -> Array:
+    return jnp.maximum(radius, jnp.minimum(wanted, _LARGEST_RADIUS))
+
+
+def _correctable(problem: Problem, state: State, local: Local) -> Array:
+    """Whether this is the full step, and the constraints differ from their linearization."""
+    error = local.values - state.model.linearized(state.plan.step.s)
+    noise = local.row_noise(problem.eps) + state.model.local.row_noise(problem.eps)
+    return (state.mode == FULL) & local.finite & jnp.any(jnp.abs(error) > noise)
