@@ -23,6 +23,7 @@ from jaxopt_nl.solvers.equations.newton_krylov import NewtonKrylov
 from jaxopt_nl.solvers.equations.newton_raphson import NewtonRaphson
 from jaxopt_nl.solvers.quadratic.interior_point import InteriorPointQP
 from jaxopt_nl.solvers.unconstrained.bfgs import BFGS
+from jaxopt_nl.solvers.unconstrained.gradient_descent import Chebyshev, GradientDescent
 from jaxopt_nl.solvers.unconstrained.lbfgs import LBFGS
 from jaxopt_nl.solvers.unconstrained.newton import Newton
 from jaxopt_nl.solvers.unconstrained.newton_cg import NewtonCG
@@ -34,6 +35,7 @@ __all__ = [
     "Armijo",
     "BFGS",
     "Broyden",
+    "Chebyshev",
     "Chord",
     "Descent",
     "Duals",
@@ -41,6 +43,7 @@ __all__ = [
     "FullStep",
     "GaussNewton",
     "Goldstein",
+    "GradientDescent",
     "InteriorPoint",
     "InteriorPointQP",
     "Iterate",
