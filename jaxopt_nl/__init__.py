@@ -14,6 +14,7 @@ from jaxopt_nl.parts.line_search.descent import Descent
 from jaxopt_nl.parts.line_search.wolfe import StrongWolfe, Wolfe
 from jaxopt_nl.solvers.bounded.lbfgsb import LBFGSB
 from jaxopt_nl.solvers.constrained.interior_point.method import InteriorPoint
+from jaxopt_nl.solvers.constrained.sqp import SQP
 from jaxopt_nl.solvers.equations.anderson import Anderson
 from jaxopt_nl.solvers.equations.broyden import Broyden, Secant
 from jaxopt_nl.solvers.equations.chord import Chord
@@ -62,6 +63,7 @@ __all__ = [
     "Problem",
     "QuasiNewton",
     "Report",
+    "SQP",
     "Secant",
     "Solution",
     "Solver",
