@@ -23,6 +23,7 @@ from jaxopt_nl.solvers.equations.levenberg_marquardt import LevenbergMarquardt
 from jaxopt_nl.solvers.equations.newton_krylov import NewtonKrylov
 from jaxopt_nl.solvers.equations.newton_raphson import NewtonRaphson
 from jaxopt_nl.solvers.quadratic.interior_point import InteriorPointQP
+from jaxopt_nl.solvers.unconstrained.barzilai_borwein import BarzilaiBorwein
 from jaxopt_nl.solvers.unconstrained.bfgs import BFGS
 from jaxopt_nl.solvers.unconstrained.gradient_descent import Chebyshev, GradientDescent
 from jaxopt_nl.solvers.unconstrained.lbfgs import LBFGS
@@ -35,6 +36,7 @@ __all__ = [
     "Anderson",
     "Armijo",
     "BFGS",
+    "BarzilaiBorwein",
     "Broyden",
     "Chebyshev",
     "Chord",
