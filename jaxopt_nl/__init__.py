@@ -29,6 +29,7 @@ from jaxopt_nl.solvers.unconstrained.gradient_descent import Chebyshev, Gradient
 from jaxopt_nl.solvers.unconstrained.lbfgs import LBFGS
 from jaxopt_nl.solvers.unconstrained.newton import Newton
 from jaxopt_nl.solvers.unconstrained.newton_cg import NewtonCG
+from jaxopt_nl.solvers.unconstrained.nonlinear_cg import NonlinearCG
 from jaxopt_nl.solvers.unconstrained.quasi_newton import QuasiNewton
 from jaxopt_nl.solvers.unconstrained.trust_region import TrustRegion
 
@@ -60,6 +61,7 @@ __all__ = [
     "NewtonCG",
     "NewtonKrylov",
     "NewtonRaphson",
+    "NonlinearCG",
     "Nonmonotone",
     "Point",
     "Problem",
