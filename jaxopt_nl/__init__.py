@@ -8,6 +8,7 @@ from jaxopt_nl.engine.problem import Duals, Kind, Point, Problem
 from jaxopt_nl.engine.solution import Iterate, Multipliers, Solution
 from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.status import Status, stop_if
+from jaxopt_nl.interop.optax import Optax
 from jaxopt_nl.parts.line_search.backtracking import Armijo, FullStep, Goldstein, Nonmonotone
 from jaxopt_nl.parts.line_search.base import LineSearch
 from jaxopt_nl.parts.line_search.descent import Descent
@@ -63,6 +64,7 @@ __all__ = [
     "NewtonRaphson",
     "NonlinearCG",
     "Nonmonotone",
+    "Optax",
     "Point",
     "Problem",
     "QuasiNewton",
