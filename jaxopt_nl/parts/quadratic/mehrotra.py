@@ -1,0 +1,85 @@
+"""One proximal predictor-corrector step for a convex QP.
+
+The step is Newton's for the perturbed optimality conditions, with proximal terms centred at the
+iterate, which keep the system regular at any rank and do not move the solution:
+
+    (P + ρI) dx + R'dz = -(Px + q + R'z)
+    R dx + ds - δ dz   = -(Rx + s - d)
+    z ds + s dz        = σμ - sz - (the predictor's ds dz)
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nl.linalg.control import select
+from jaxopt_nl.linalg.dense import divide
+from jaxopt_nl.parts.quadratic.newton import Solve
+from jaxopt_nl.parts.quadratic.scaling import ScaledQP
+
+
+class Iterate(NamedTuple):
+    """A point, slacks and multipliers, or a step in them. Only signed rows have a slack."""
+
+    x: Array
+    s: Array
+    z: Array
+
+
+class Residuals(NamedTuple):
+    """Px + q + R'z and Rx + s - d."""
+
+    dual: Array
+    primal: Array
+
+
+def weights(qp: ScaledQP, at: Iterate, delta: Array) -> Array:
+    """1 / (s/z + δ), the stiffness of each row once ds is eliminated."""
+    return jnp.where(qp.present, 1 / (jnp.where(qp.signed, at.s / at.z, 0.0) + delta), 0.0)
+
+
+def direction(
+    qp: ScaledQP, at: Iterate, left: Residuals, solve: Solve, plain: Array | bool = False
+) -> Iterate:
+    """Mehrotra's predictor and corrector. If `plain`, the step that leaves each sz as it is."""
+    _, s, z = at
+    inverse = jnp.where(qp.signed, 1 / z, 0.0)
+
+    def toward(change: Array) -> Iterate:
+        dx, dz = solve(-left.dual, -left.primal - change * inverse)
+        return Iterate(dx, (change - s * dz) * inverse, dz)
+
+    products = s * z
+    predictor = toward(-products)
+    primal, dual = (1 / jnp.maximum(rate, 1.0) for rate in _rates(qp, at, predictor))
+    gap = jnp.sum(products)
+    sigma = jnp.minimum(divide((s + primal * predictor.s) @ (z + dual * predictor.z), gap), 1.0)
+    mu = divide(gap, jnp.sum(qp.signed, dtype=gap.dtype))
+    return toward(jnp.where(plain, 0.0, sigma**3 * mu - products - predictor.s * predictor.z))
+
+
+def move(qp: ScaledQP, at: Iterate, step: Iterate) -> Iterate:
+    """Go most of the way to the boundary; the more of it, the nearer that is to a full step."""
+    primal, dual = _rates(qp, at, step)
+    both = jnp.maximum(primal, dual)
+    linear = jnp.trace(qp.P) == 0  # Only then may the two step lengths differ.
+    primal, dual = jnp.where(linear, primal, both), jnp.where(linear, dual, both)
+    fraction = 1 - jnp.clip(both - 1, jnp.finfo(both.dtype).eps ** 0.4, 0.01)
+    primal, dual = (fraction / jnp.maximum(rate, fraction) for rate in (primal, dual))
+    return Iterate(at.x + primal * step.x, at.s + primal * step.s, at.z + dual * step.z)
+
+
+def centre(qp: ScaledQP, x: Array, difference: Array, z: Array, mu: Array) -> Iterate:
+    """The iterate with z - s = difference and sz = μ on the signed rows."""
+    large = (jnp.abs(difference) + jnp.sqrt(difference**2 + 4 * mu)) / 2
+    s, inside = select(difference > 0, (mu / large, large), (large, mu / large))
+    return Iterate(x, jnp.where(qp.signed, s, 0.0), jnp.where(qp.signed, inside, z))
+
+
+def _rates(qp: ScaledQP, at: Iterate, step: Iterate) -> tuple[Array, Array]:
+    """The reciprocals of the step lengths at which a slack, and a multiplier, reach zero."""
+    return (
+        jnp.max(jnp.where(qp.signed, -step.s / at.s, 0.0), initial=0.0),
+        jnp.max(jnp.where(qp.signed, -step.z / at.z, 0.0), initial=0.0),
+    )

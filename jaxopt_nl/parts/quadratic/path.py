@@ -1,0 +1,178 @@
+"""Following the central path of a QP to a solution, or to a proof that there is none.
+
+Steps come from the condensed system for as long as that solves the Newton equations well, and
+from the augmented system afterwards. A solve that gets stuck passes through the later `Phase`s.
+"""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nl.engine.status import Status, is_any, stop_if
+from jaxopt_nl.linalg.control import rarely, select
+from jaxopt_nl.linalg.dense import all_finite, divide, max_abs
+from jaxopt_nl.parts.quadratic import mehrotra, newton
+from jaxopt_nl.parts.quadratic.certificates import proves_infeasible, proves_ray
+from jaxopt_nl.parts.quadratic.mehrotra import Iterate, Residuals
+from jaxopt_nl.parts.quadratic.scaling import ScaledQP
+
+_QUICK_STEPS = 15  # Steps after which a solve counts as hard.
+_PATIENCE = 20  # Steps without progress that end a phase.
+_POLISH = 5  # Likewise, once the tolerance is met.
+
+
+class Phase(enum.IntEnum):
+    """Which problem the iteration works on."""
+
+    SOLVE = 0
+    RECESSION = 1  # With d = 0, which keeps every ray and nothing else.
+    FEASIBILITY = 2  # With ½|x|² in place of q'x, which has a minimum if it is feasible.
+    RETRY = 3  # The QP again, from far inside, which is slower and safer.
+
+
+class Path(NamedTuple):
+    """The state of the iteration.
+
+    Attributes:
+        error: The largest of the relative residuals, the duality gap and the complementarity.
+        record: The least error of this phase.
+        idle: Steps since the record last fell.
+        fresh: Whether the next step is the one that finds a starting point.
+        careful: Whether steps use the augmented system and are checked for certificates.
+        ray: Whether a ray of descent is known.
+        stop: Why the iteration cannot go on, or `RUNNING`.
+    """
+
+    at: Iterate
+    left: Residuals
+    error: Array
+    record: Array
+    idle: Array
+    steps: Array
+    phase: Array
+    fresh: Array
+    careful: Array
+    ray: Array
+    stop: Array
+
+    @property
+    def on_problem(self) -> Array:
+        """Whether the iterate belongs to the QP itself rather than to an auxiliary problem."""
+        return (self.phase == int(Phase.SOLVE)) | (self.phase == int(Phase.RETRY))
+
+
+def cold_start(qp: ScaledQP) -> Path:
+    """A state whose first step minimizes the objective plus the squares of the nearer rows."""
+    at = _inside(qp, qp.d, 1.0)
+    unknown, zero, no = jnp.full((), jnp.inf, qp.d.dtype), jnp.int32(0), jnp.asarray(False)
+    left = Residuals(qp.q, at.s - qp.d)
+    return Path(at, left, unknown, unknown, zero, zero, zero, ~no, no, no, stop_if())
+
+
+def warm_start(qp: ScaledQP, x: Array, z: Array) -> Path:
+    """A given point and multipliers, moved inside by about as much as they are wrong."""
+    slack = qp.d - qp.rows(x)
+    wrong = jnp.where(qp.signed, jnp.minimum(slack, z), jnp.where(qp.present, slack, 0.0))
+    shift = jnp.maximum(max_abs(wrong), max_abs(qp.P @ x + qp.q + qp.columns(z)))
+    mu = jnp.maximum(0.3 * shift, jnp.finfo(x.dtype).eps) ** 2
+    at = mehrotra.centre(qp, x, z - slack, z, mu)
+    return cold_start(qp)._replace(at=at, fresh=jnp.asarray(False))
+
+
+def measure(qp: ScaledQP, path: Path) -> tuple[Path, tuple[Array, Array, Array]]:
+    """The state with the errors of its iterate, and the products Px, Rx and R'z."""
+    x, s, z = path.at
+    Px, Rx, Rz = qp.P @ x, qp.rows(x), qp.columns(z)
+    dual = Px + jnp.where(path.phase == int(Phase.FEASIBILITY), x, qp.q) + Rz
+    primal = jnp.where(qp.present, Rx + s - _sides(qp, path.phase), 0.0)
+    length, slope = _sizes(path.at)
+    gap = s @ z / jnp.maximum(jnp.abs(x @ (Px / 2 + qp.q)), jnp.minimum(1.0, 1 / qp.cost_unit))
+    # Where a slack and its multiplier both vanish, x is only as accurate as the root of the gap.
+    undecided = jnp.minimum(s / length, jnp.abs(z) / slope) / 30
+    rows = max_abs(jnp.maximum(jnp.abs(primal) / jnp.maximum(length, s), undecided))
+    error = jnp.maximum(jnp.maximum(rows, max_abs(dual) / slope), gap)
+    improved = (error < 0.9 * path.record) & (path.record > jnp.finfo(x.dtype).eps)
+    record, idle = select(improved, (error, 0), (path.record, path.idle + 1))
+    path = path._replace(left=Residuals(dual, primal), error=error, record=record, idle=idle)
+    return path, (Px, Rx, Rz)
+
+
+def advance(qp: ScaledQP, path: Path, tol: Array) -> Path:
+    """Take one step. The new state needs `measure` before the next."""
+    at, left, eps = path.at, path.left, float(jnp.finfo(qp.q.dtype).eps)
+    rho = jnp.where(path.fresh, 0.1, jnp.asarray(eps**0.6, tol.dtype))
+    delta = jnp.where(path.fresh, 0.1, jnp.asarray(eps**0.55, tol.dtype))
+    solve = newton.condensed(qp, mehrotra.weights(qp, at, delta), rho)
+    step = mehrotra.direction(qp, at, left, solve, plain=path.fresh)
+
+    dual = max_abs(qp.P @ step.x + qp.columns(step.z) + left.dual) - 0.1 * max_abs(left.dual)
+    primal = delta * max_abs(step.z) - 0.1 * max_abs(left.primal)
+    accurate = jnp.maximum(dual, primal) <= 0.1 * jnp.clip(tol, 1e-3 * path.error, path.error)
+    careful = ~path.fresh & (path.careful | ~accurate | (path.steps >= _QUICK_STEPS))
+
+    moved = select(path.fresh, _enter(qp, at, step), mehrotra.move(qp, at, step))
+    path = path._replace(
+        at=select(careful, at, moved),
+        steps=path.steps + 1,
+        fresh=jnp.asarray(False),
+        careful=careful,
+    )
+    wanted = careful & is_any(path.stop, Status.RUNNING)
+    return rarely(wanted, lambda path: _advance_carefully(qp, path, tol), path)
+
+
+def _advance_carefully(qp: ScaledQP, path: Path, tol: Array) -> Path:
+    """A step from the augmented system, and the search for a reason to stop."""
+    at, small = path.at, float(jnp.finfo(qp.q.dtype).eps) ** 0.87
+    length, slope = _sizes(at)
+    balance, projecting = slope / length, path.phase == int(Phase.FEASIBILITY)
+    weight = mehrotra.weights(qp, at, small / balance)
+    rho = jnp.where(projecting, 1.0, small * balance)
+    step = mehrotra.direction(qp, at, path.left, newton.augmented(qp, weight, rho, balance))
+    moved = mehrotra.move(qp, at, step)
+    finite = all_finite(*moved)
+
+    ray = path.ray | proves_ray(qp, jnp.stack([step.x, at.x]))
+    feasible = projecting & (max_abs(path.left.primal / jnp.maximum(length, at.s)) <= tol)
+    met = path.record <= tol
+    stuck = ~finite | (path.idle >= jnp.where(met, _POLISH, _PATIENCE))
+    last = jnp.where(path.on_problem, met | (path.phase == int(Phase.RETRY)), projecting & ray)
+    stop = stop_if(
+        (proves_infeasible(qp, jnp.stack([step.z, at.z]), at.x), Status.INFEASIBLE),
+        (ray & feasible, Status.UNBOUNDED),
+        (stuck & last, Status.STALLED),
+    )
+    done = stuck | (met & ~path.on_problem)
+    phase = jnp.where(ray, int(Phase.FEASIBILITY), path.phase + done.astype(jnp.int32))
+    going = is_any(stop, Status.RUNNING)
+    stepped = path._replace(at=select(finite & going, moved, at), ray=ray, stop=stop)
+    return select(going & (phase != path.phase), _begin(qp, stepped, phase), stepped)
+
+
+def _begin(qp: ScaledQP, path: Path, phase: Array) -> Path:
+    far = jnp.asarray(float(jnp.finfo(qp.d.dtype).eps) ** -0.3, qp.d.dtype)
+    at = _inside(qp, _sides(qp, phase), jnp.where(phase == int(Phase.RETRY), far, 10))
+    return path._replace(at=at, phase=phase, record=jnp.full_like(far, jnp.inf))
+
+
+def _inside(qp: ScaledQP, sides: Array, depth: Array | float) -> Iterate:
+    """The origin, with s ≥ depth and sz = depth² on the signed rows."""
+    s = jnp.where(qp.signed, jnp.maximum(sides, depth), 0.0)
+    return Iterate(jnp.zeros_like(qp.q), s, divide(depth**2, s))
+
+
+def _enter(qp: ScaledQP, at: Iterate, step: Iterate) -> Iterate:
+    """Take the whole step, then move inside by as much as it left any row violated."""
+    slack = at.s + step.s
+    shift = 0.7 * jnp.max(-slack, initial=0.4)
+    return mehrotra.centre(qp, step.x, -slack, step.z, shift**2)
+
+
+def _sides(qp: ScaledQP, phase: Array) -> Array:
+    return jnp.where(phase == int(Phase.RECESSION), 0.0, qp.d)
+
+
+def _sizes(at: Iterate) -> tuple[Array, Array]:
+    return jnp.maximum(max_abs(at.x), 1.0), jnp.maximum(max_abs(at.z), 1.0)

@@ -1,0 +1,182 @@
+"""A QP in units in which its matrix entries, its solution and its multipliers are near one."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nl.engine.problem import Duals, Quadratic
+from jaxopt_nl.linalg.control import fori_loop, rarely
+from jaxopt_nl.linalg.dense import divide, max_abs
+
+_FAR = 1e20  # A side beyond this is absent.
+_SWEEPS = 12
+_BALANCED = 32.0  # Rows and columns whose norms differ by less are left alone.
+_NEGLIGIBLE = 5.0  # Entries more than this many bits below one all pull alike on the scales.
+
+
+class ScaledQP(NamedTuple):
+    """min x'Px/2 + q'x with Rx + s = d, where s = 0 on equalities and s ≥ 0 on the other rows.
+
+    R stacks C = [A; G] and, if there are bounds, -I and I, which are never formed. The user's
+    point is `origin + x_unit * x`. A fixed variable has `x_unit` zero and is coupled to nothing.
+
+    Attributes:
+        present: Which rows constrain anything.
+        signed: Which rows are present inequalities.
+        row_unit: The size, in the user's units, of a unit residual in each row.
+        cost_unit: The size, in the user's units, of a unit of the objective.
+    """
+
+    P: Array
+    q: Array
+    C: Array
+    d: Array
+    present: Array
+    signed: Array
+    origin: Array
+    x_unit: Array
+    row_unit: Array
+    cost_unit: Array
+
+    @property
+    def bounded(self) -> bool:
+        """Whether R has rows for bounds."""
+        return self.d.size > self.C.shape[0]
+
+    def rows(self, x: Array) -> Array:
+        """Rx."""
+        return jnp.concatenate([self.C @ x, -x, x]) if self.bounded else self.C @ x
+
+    def columns(self, z: Array) -> Array:
+        """R'z."""
+        general, lower, upper = self.split(z)
+        return general @ self.C + (upper - lower)
+
+    def split(self, z: Array) -> tuple[Array, Array, Array]:
+        """The entries that belong to C, to the lower bounds and to the upper bounds."""
+        m, n = self.C.shape
+        if not self.bounded:
+            return z, jnp.zeros_like(self.q), jnp.zeros_like(self.q)
+        return z[:m], z[m : m + n], z[m + n :]
+
+    def user_point(self, x: Array) -> Array:
+        """A scaled point in the user's units."""
+        return self.origin + self.x_unit * x
+
+    def user_multipliers(self, z: Array, m_eq: int) -> tuple[Duals, Array, Array]:
+        """Scaled multipliers in the user's units and signs: rows, lower and upper bounds."""
+        general, lower, upper = self.split(z * (self.cost_unit / self.row_unit))
+        return Duals(-general[:m_eq], general[m_eq:]), lower, upper
+
+    def scaled_point(self, x: Array) -> Array:
+        """The inverse of `user_point`."""
+        return divide(x - self.origin, self.x_unit)
+
+    def scaled_multipliers(self, duals: Duals, lower: Array, upper: Array) -> Array:
+        """The inverse of `user_multipliers`."""
+        z = jnp.concatenate([-duals.eq, duals.ineq, *((lower, upper) if self.bounded else ())])
+        return jnp.where(self.present, z * (self.row_unit / self.cost_unit), 0.0)
+
+
+def equilibrate(qp: Quadratic, bounds: tuple[Array, Array] | None) -> ScaledQP:
+    """Remove fixed variables and absent sides, and scale by powers of two, which round nothing."""
+    P, q = qp.P, qp.q
+    C, d = jnp.concatenate([qp.A, qp.G]), jnp.concatenate([qp.b, qp.h])
+    origin, free = jnp.zeros_like(q), jnp.ones_like(q)
+    if bounds is not None:
+        fixed = bounds[0] == bounds[1]
+        origin, free = jnp.where(fixed, bounds[0], 0.0), jnp.where(fixed, 0.0, free)
+        q, d = free * (q + P @ origin), _cancel(d - C @ origin, jnp.abs(C) @ jnp.abs(origin))
+        P, C = free[:, None] * P * free, C * free
+
+    curvature = jnp.abs(jnp.diagonal(P))
+    column = _column_scales(C, jnp.sqrt(curvature), q)
+    norm = jnp.max(jnp.abs(C * column), axis=1)
+    equality = jnp.arange(d.size) < qp.b.size
+    present = (norm > 0) | jnp.where(equality, d != 0, d < 0)
+    row = _power_of_two(jnp.where(norm > 0, norm, jnp.abs(d)))
+    C = C * column / row[:, None]
+    if bounds is not None:
+        d, row = jnp.concatenate([d, -bounds[0], bounds[1]]), jnp.concatenate([row, column, column])
+        present = jnp.concatenate([present, ~fixed, ~fixed])
+        equality = jnp.arange(d.size) < qp.b.size
+    present &= equality | ~(d >= _FAR)
+    signed = present & ~equality
+    d, q = jnp.where(present, d / row, 0.0), q * column
+
+    # A side that is tiny, both as given and beside the others, is a zero spoilt by rounding.
+    noise = jnp.abs(d) < jnp.finfo(d.dtype).eps ** 0.65 * jnp.minimum(max_abs(d), 1 / row)
+    sides = jnp.where(noise, 0.0, d)
+    steepest, stiffest = max_abs(q), max_abs(curvature * column * column)
+    free_length = max_abs(jnp.where(q == 0, 0.0, q / (curvature * column * column)))
+    length = _typical_length(sides, signed, free_length)
+    length = _power_of_two(jnp.where(jnp.isfinite(length), length, divide(steepest, stiffest)))
+    slope = _power_of_two(jnp.maximum(steepest, stiffest * length))
+    P = (column * (length / slope))[:, None] * P * column
+    if bounds is not None:
+        P += jnp.diag(1 - free)
+    units = (free * column * length, row * length, slope * length)
+    return ScaledQP(P, q / slope, C, d / length, present, signed, origin, *units)
+
+
+def _column_scales(C: Array, root_curvature: Array, q: Array) -> Array:
+    """Scales of the variables that bring the entries of C, √diag P and q together.
+
+    Each sweep moves the mean logarithm of every row, then of every column, to zero. Unlike the
+    fixed points of Ruiz's sweeps, the limit does not depend on the units that the data came in.
+    """
+    size = jnp.abs(jnp.concatenate([C, root_curvature[None], q[None]]))
+
+    def sweeps(_: Array) -> Array:
+        nonzero = size > 0
+        bits = jnp.log2(jnp.where(nonzero, size, 1.0))
+
+        def excess(row: Array, column: Array, axis: int) -> Array:
+            entries = jnp.maximum(bits + row[:, None] + column, -_NEGLIGIBLE)
+            count = jnp.sum(nonzero, axis, dtype=bits.dtype)
+            return jnp.sum(jnp.where(nonzero, entries, 0.0), axis) / jnp.maximum(count, 1.0)
+
+        def sweep(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
+            row, column = scales
+            row -= excess(row, column, 1)
+            return row, column - excess(row, column, 0)
+
+        column = fori_loop(0, _SWEEPS, sweep, (-jnp.log2(row_norm), -jnp.log2(column_norm)))[1]
+        return _power_of_two(jnp.exp2(column - jnp.mean(column)))
+
+    row_norm = _or_one(jnp.max(size, axis=1))
+    relative = size / row_norm[:, None]
+    column_norm = _or_one(jnp.max(relative, axis=0))
+    sparse = jnp.any(jnp.sum(relative, axis=0) * _BALANCED < jnp.sum(jnp.sign(size), axis=0))
+    return rarely(sparse, sweeps, jnp.ones_like(q))
+
+
+def _typical_length(d: Array, signed: Array, free_length: Array) -> Array:
+    """A guess at |x| that distant sides, which are seldom active, do not spoil."""
+    forced = max_abs(jnp.where(signed, jnp.minimum(d, 0.0), d))
+    room = signed & (d > 0)
+    bits = jnp.log(jnp.where(room, d, 1.0))
+
+    def mean(among: Array) -> Array:
+        return divide(jnp.sum(jnp.where(among, bits, 0.0)), jnp.sum(among, dtype=d.dtype), jnp.inf)
+
+    allowed = jnp.minimum(jnp.exp(mean(room & (bits <= mean(room) + 1))), free_length)
+    return jnp.where(forced > 0, jnp.clip(allowed, forced, 16 * forced), allowed)
+
+
+def _cancel(difference: Array, terms: Array) -> Array:
+    """Zero in place of a difference that is only the rounding error of its terms."""
+    noise = 16 * jnp.finfo(terms.dtype).eps * terms
+    return jnp.where(jnp.abs(difference) <= noise, 0.0, difference)
+
+
+def _or_one(size: Array) -> Array:
+    return jnp.where((size > 0) & jnp.isfinite(size), size, 1.0)
+
+
+def _power_of_two(size: Array) -> Array:
+    """The power of two in (size/2, size]; one if the size is zero or not finite."""
+    integer = jnp.dtype(f"int{8 * size.dtype.itemsize}")
+    exponent = _or_one(size).view(integer) & -(1 << jnp.finfo(size.dtype).nmant)
+    return exponent.view(size.dtype)

@@ -1,0 +1,94 @@
+"""The proximal interior-point method for convex quadratic and linear programs."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nl.engine.problem import Point, Problem
+from jaxopt_nl.engine.solver import Report, Start
+from jaxopt_nl.engine.status import Status, is_any
+from jaxopt_nl.linalg.control import select
+from jaxopt_nl.parts.quadratic import newton
+from jaxopt_nl.parts.quadratic.certificates import convexity
+from jaxopt_nl.parts.quadratic.mehrotra import Iterate
+from jaxopt_nl.parts.quadratic.path import Path, advance, cold_start, measure, warm_start
+from jaxopt_nl.parts.quadratic.scaling import ScaledQP
+from jaxopt_nl.solvers.quadratic.base import QPSolver, matrices, scale
+
+
+class _State(NamedTuple):
+    qp: ScaledQP
+    path: Path
+    convex: Array
+    nearly_convex: Array
+    waits: Array | None  # Whether a warm start has yet to be reported. None without one.
+
+
+@dataclass(frozen=True)
+class InteriorPointQP(QPSolver):
+    """Mehrotra's predictor-corrector method with proximal terms, for convex QPs and LPs.
+
+    With slacks s = h - Gx and multipliers μ, it takes Newton steps on the optimality conditions
+    with sμ = σ·mean(sμ), on equilibrated data, until the residuals and the duality gap are small.
+    P may be singular and the rows dependent. `INFEASIBLE` and `UNBOUNDED` rest on checked
+    certificates, and a P that is not positive semidefinite gives `NONCONVEX`.
+
+    Examples:
+        >>> G, h = [[-1.0, 2.0], [1.0, 2.0], [1.0, -2.0]], [2.0, 6.0, 2.0]
+        >>> solver = nl.InteriorPointQP()
+        >>> print(nl.solve_qp(2 * jnp.eye(2), [-2.0, -5.0], G, h, lb=0, solver=solver).x.round(5))
+        [1.4 1.7]
+    """
+
+    supports: ClassVar[frozenset[str]] = frozenset({"bounds", "eq", "ineq"})
+
+    def init(self, problem: Problem, start: Start) -> _State:
+        order = problem.n + newton.kept_rows(problem.m_eq + problem.m_ineq, problem.n)
+        problem.require_dense(order, order, self, "AugmentedLagrangian")
+        qp = scale(problem)
+        if not start.warm:
+            return _State(qp, cold_start(qp), *convexity(qp.P), None)
+        z = qp.scaled_multipliers(start.duals, start.lower, start.upper)
+        path = warm_start(qp, qp.scaled_point(start.x), z)
+        return _State(qp, path, *convexity(qp.P), jnp.asarray(True))
+
+    def tick(self, problem: Problem, state: _State) -> tuple[_State, Report]:
+        qp, path = state.qp, state.path
+        if state.waits is None:
+            path = advance(qp, path, problem.tol)
+        else:
+            idle = path._replace(stop=jnp.where(state.waits, int(Status.STALLED), path.stop))
+            path = select(state.waits, path, advance(qp, idle, problem.tol))
+            state = state._replace(waits=jnp.asarray(False))
+        path, products = measure(qp, path)
+
+        converged = (path.error <= problem.tol) & path.on_problem
+        # Data rounded to a few digits can be barely indefinite: find the stationary point anyway.
+        over = converged | ~is_any(path.stop, Status.RUNNING) | ~state.nearly_convex
+        stop = jnp.where(over & ~state.convex, int(Status.NONCONVEX), path.stop)
+        accepted = path.on_problem | is_any(stop, Status.INFEASIBLE, Status.UNBOUNDED)
+        duals = qp.user_multipliers(path.at.z, problem.m_eq)[0]
+        point, pull = _evaluate(problem, qp, path.at, *products)
+        report = Report(point, accepted, stop, duals, pull, hold=~converged)
+        return state._replace(path=path), report
+
+    def default_max_steps(self, problem: Problem) -> int:
+        return 250
+
+
+def _evaluate(
+    problem: Problem, qp: ScaledQP, at: Iterate, Px: Array, Rx: Array, Rz: Array
+) -> tuple[Point, Array | None]:
+    """The point and the pull of the multipliers, in the user's units."""
+    x = at.x
+    if problem.bounded:  # The iterate only approaches its bounds, from either side.
+        _, on_lower, on_upper = qp.split(at.s < problem.tol * jnp.minimum(at.z, 1.0))
+        x = jnp.where(on_lower, problem.lower, jnp.where(on_upper, problem.upper, qp.user_point(x)))
+        return problem.evaluate(problem.project(x)), None
+    sides = jnp.concatenate([matrices(problem).b, matrices(problem).h])
+    minus_eq, ineq = jnp.split(sides - qp.row_unit * Rx, [problem.m_eq])
+    slope = qp.cost_unit / qp.x_unit
+    value = qp.cost_unit * (x @ (Px / 2 + qp.q))
+    return Point(qp.x_unit * x, value, slope * (Px + qp.q), eq=-minus_eq, ineq=ineq), -slope * Rz
