@@ -2,6 +2,7 @@
 
 from jaxopt_nl.api.curve_fit import FitSolution, curve_fit
 from jaxopt_nl.api.fixed_point import fixed_point
+from jaxopt_nl.api.multistart import MultistartSolution, multistart
 from jaxopt_nl.api.nonlinear import least_squares, minimize, root
 from jaxopt_nl.api.quadratic import solve_lp, solve_qp
 from jaxopt_nl.engine.problem import Duals, Kind, Point, Problem
@@ -58,6 +59,7 @@ __all__ = [
     "LevenbergMarquardt",
     "LineSearch",
     "Multipliers",
+    "MultistartSolution",
     "Newton",
     "NewtonCG",
     "NewtonKrylov",
@@ -82,6 +84,7 @@ __all__ = [
     "fixed_point",
     "least_squares",
     "minimize",
+    "multistart",
     "root",
     "solve_lp",
     "solve_qp",
