@@ -5,6 +5,7 @@ from jaxopt_nl.api.fixed_point import fixed_point
 from jaxopt_nl.api.multistart import MultistartSolution, multistart
 from jaxopt_nl.api.nonlinear import least_squares, minimize, root
 from jaxopt_nl.api.quadratic import solve_lp, solve_qp
+from jaxopt_nl.diagnostics.table import print_iterate
 from jaxopt_nl.engine.problem import Duals, Kind, Point, Problem
 from jaxopt_nl.engine.solution import Iterate, Multipliers, Solution
 from jaxopt_nl.engine.solver import Report, Solver, Start
@@ -85,6 +86,7 @@ __all__ = [
     "least_squares",
     "minimize",
     "multistart",
+    "print_iterate",
     "root",
     "solve_lp",
     "solve_qp",
