@@ -1,5 +1,6 @@
 """Nonlinear optimization for JAX: batched, differentiable, constrained and honest about failure."""
 
+from jaxopt_nl import plot
 from jaxopt_nl.api.curve_fit import FitSolution, curve_fit
 from jaxopt_nl.api.fixed_point import fixed_point
 from jaxopt_nl.api.multistart import MultistartSolution, multistart
@@ -86,6 +87,7 @@ __all__ = [
     "least_squares",
     "minimize",
     "multistart",
+    "plot",
     "print_iterate",
     "root",
     "solve_lp",
