@@ -1,0 +1,1 @@
+"""Pictures of solves. The public names are in `jaxopt_nl.plot`."""
