@@ -46,12 +46,27 @@ def as_operator(operator: Any) -> Operator:
     return lambda v: matrix.astype(v.dtype) @ v
 
 
+def as_matrix(operator: Any, like: Array) -> Array:
+    """The dense matrix of anything that `as_operator` takes, acting on vectors such as `like`."""
+    if isinstance(operator, Array) and operator.ndim == 2:
+        return operator.astype(like.dtype)
+    return jax.vmap(as_operator(operator), out_axes=1)(jnp.eye(like.size, dtype=like.dtype))
+
+
 def as_floating(array: ArrayLike) -> Array:
     """A real floating-point array; integers are promoted."""
     array = jnp.asarray(array)
     if jnp.iscomplexobj(array):
         raise TypeError("Complex arrays are not supported here: split real and imaginary parts.")
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
+def as_square(matrix: ArrayLike) -> Array:
+    """A square floating-point matrix."""
+    matrix = as_floating(matrix)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"matrix must be square, not of shape {matrix.shape}.")
+    return matrix
 
 
 def binary_scale(array: Array) -> Array:
@@ -69,6 +84,7 @@ def solve_iteratively(
     x0: ArrayLike | None,
     tol: ArrayLike | None,
     max_steps: Any,
+    unknowns: int | None = None,
 ) -> LinearSolution:
     """Run `iterate(product, right side, target, max_steps) -> (x, steps)`, which starts from 0.
 
@@ -81,7 +97,7 @@ def solve_iteratively(
     tol = jnp.asarray(eps ** (2 / 3) if tol is None else tol, b.dtype)
     max_steps = 10 * b.size if max_steps is None else max_steps
     with jax.default_matmul_precision("highest"):
-        start, residual = jnp.zeros_like(b), b
+        start, residual = jnp.zeros(unknowns or b.size, b.dtype), b
         if x0 is not None:
             start = jnp.where(jnp.any(b != 0), jnp.asarray(x0, b.dtype), start)
             residual = b - product(start)

@@ -16,9 +16,10 @@ def sr1(hessian: Array, s: Array, y: Array) -> Array:
     return _guarded(jnp.abs(v @ s) > noise, hessian + _rank_one(v, v @ s), hessian)
 
 
-def psb(hessian: Array, s: Array, y: Array) -> Array:
-    """Powell's symmetric Broyden update: the least change in the Frobenius norm."""
-    return _guarded(s @ s > 0, _least_change(hessian, s, y, s), hessian)
+def psb(hessian: Array, s: Array, y: Array, metric: Array | None = None) -> Array:
+    """Powell's symmetric Broyden update: the least change in the Frobenius norm of the metric."""
+    c = s if metric is None else metric @ s
+    return _guarded(c @ s > 0, _least_change(hessian, s, y, c), hessian)
 
 
 def dfp(hessian: Array, s: Array, y: Array) -> Array:

@@ -1,0 +1,43 @@
+"""Newton's direction for a model Hessian that may be indefinite."""
+
+from typing import Literal
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nl.linalg.control import rarely
+from jaxopt_nl.linalg.dense import all_finite, cholesky, cholesky_solve, divide, max_abs
+from jaxopt_nl.linalg.krylov import as_operator
+from jaxopt_nl.linalg.modified import default_floor, modified_ldl, modify_eigenvalues
+from jaxopt_nl.linalg.trust_region import change_variables
+from jaxopt_nl.parts.line_search.descent import Move, blind_step
+
+Modification = Literal["flip", "clip", "shift", "bunch_parlett", "gill_murray", "gradient"]
+
+
+def descent_direction(
+    modification: Modification, root: Array, hessian: Array, g: Array
+) -> tuple[Array, Array]:
+    """-(H + E)⁻¹g, modified in the variables u of s = Lu with L = `root`, and whether E = 0."""
+    hessian, g = change_variables(root, hessian, g)
+    if modification == "gradient":
+        d = -jnp.linalg.solve(hessian, g)
+        cosine = -divide(g, jnp.linalg.norm(g)) @ divide(d, jnp.linalg.norm(d))
+        newton = all_finite(d) & (cosine > float(jnp.finfo(g.dtype).eps) ** 0.5)
+        return as_operator(root)(jnp.where(newton, d, -g)), newton
+
+    def modified(_: Array) -> Array:
+        if modification == "bunch_parlett" or modification == "gill_murray":
+            return -modified_ldl(hessian, method=modification).solve(g)
+        values, vectors = modify_eigenvalues(hessian, modification, default_floor(hessian))
+        return -vectors @ (g @ vectors / values)
+
+    factor, definite = cholesky(hessian)
+    d = rarely(~definite, modified, -cholesky_solve(factor, g))
+    return as_operator(root)(d), definite
+
+
+def cautious_step(move: Move, direction: Array) -> Array:
+    """A first trial along a direction whose length means little: twice as far as the last move."""
+    last = jnp.where(move.taken, 2 * divide(max_abs(move.s), max_abs(direction)), 0.0)
+    return jnp.where(last > 0, last, blind_step(move.point.x, direction))
