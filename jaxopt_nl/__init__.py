@@ -6,6 +6,7 @@ from jaxopt_nl.api.fixed_point import fixed_point
 from jaxopt_nl.api.multistart import MultistartSolution, multistart
 from jaxopt_nl.api.nonlinear import least_squares, minimize, root
 from jaxopt_nl.api.quadratic import solve_lp, solve_qp
+from jaxopt_nl.diagnostics.derivatives import DerivativeCheck, check_derivatives
 from jaxopt_nl.diagnostics.numerical import complex_step, finite_difference
 from jaxopt_nl.diagnostics.table import print_iterate
 from jaxopt_nl.engine.problem import Duals, Kind, Point, Problem
@@ -46,6 +47,7 @@ __all__ = [
     "Broyden",
     "Chebyshev",
     "Chord",
+    "DerivativeCheck",
     "Descent",
     "Duals",
     "FitSolution",
@@ -83,6 +85,7 @@ __all__ = [
     "StrongWolfe",
     "TrustRegion",
     "Wolfe",
+    "check_derivatives",
     "complex_step",
     "curve_fit",
     "finite_difference",
