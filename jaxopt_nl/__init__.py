@@ -8,6 +8,7 @@ from jaxopt_nl.api.nonlinear import least_squares, minimize, root
 from jaxopt_nl.api.quadratic import solve_lp, solve_qp
 from jaxopt_nl.diagnostics.derivatives import DerivativeCheck, check_derivatives
 from jaxopt_nl.diagnostics.numerical import complex_step, finite_difference
+from jaxopt_nl.diagnostics.optimality import OptimalityCheck, check_optimality
 from jaxopt_nl.diagnostics.table import print_iterate
 from jaxopt_nl.engine.problem import Duals, Kind, Point, Problem
 from jaxopt_nl.engine.solution import Iterate, Multipliers, Solution
@@ -72,6 +73,7 @@ __all__ = [
     "NonlinearCG",
     "Nonmonotone",
     "Optax",
+    "OptimalityCheck",
     "Point",
     "Problem",
     "QuasiNewton",
@@ -86,6 +88,7 @@ __all__ = [
     "TrustRegion",
     "Wolfe",
     "check_derivatives",
+    "check_optimality",
     "complex_step",
     "curve_fit",
     "finite_difference",
