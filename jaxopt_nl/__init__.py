@@ -1,6 +1,7 @@
 """Nonlinear optimization for JAX: batched, differentiable, constrained and honest about failure."""
 
 from jaxopt_nl import plot
+from jaxopt_nl.api.batch import batch
 from jaxopt_nl.api.curve_fit import FitSolution, curve_fit
 from jaxopt_nl.api.fixed_point import fixed_point
 from jaxopt_nl.api.multistart import MultistartSolution, multistart
@@ -87,6 +88,7 @@ __all__ = [
     "StrongWolfe",
     "TrustRegion",
     "Wolfe",
+    "batch",
     "check_derivatives",
     "check_optimality",
     "complex_step",
