@@ -108,7 +108,7 @@ def check_derivatives(
         return DerivativeCheck(False, False, {}, ("The function is not finite at x.",))
     tol = flat.eps**0.4 if tol is None else tol
     rng = np.random.default_rng(0)
-    lengths = np.maximum(1.0, np.abs(at))
+    lengths = np.where(at == 0, 1, np.abs(at))
     right = _Probes.of("x", flat.inputs, lengths, value.size, rng)
     left = _Probes.of("fun", flat.outputs, np.ones_like(value), at.size, rng)
     weights = jnp.asarray(rng.uniform(0.5, 1.5, value.size) if value.size > 1 else [1], at.dtype)

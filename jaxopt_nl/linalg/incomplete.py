@@ -44,7 +44,8 @@ def incomplete_cholesky(matrix: ArrayLike) -> IncompleteCholesky:
 
     Examples:
         >>> A = 2 * jnp.eye(9) - jnp.eye(9, k=1) - jnp.eye(9, k=-1)
-        >>> print(nl.linalg.cg(A, jnp.ones(9), preconditioner=nl.linalg.incomplete_cholesky(A)).steps)
+        >>> inverse = nl.linalg.incomplete_cholesky(A)
+        >>> print(nl.linalg.cg(A, jnp.ones(9), preconditioner=inverse).steps)
         1
     """
     a = as_square(matrix)

@@ -41,9 +41,13 @@ def as_operator(operator: Any) -> Operator:
     if callable(operator):
         return operator
     matrix = operator if hasattr(operator, "todense") else jnp.asarray(operator)
-    if matrix.ndim < 2:
-        return lambda v: matrix.astype(v.dtype) * v
-    return lambda v: matrix.astype(v.dtype) @ v
+
+    def product(v: Array) -> Array:
+        if matrix.ndim > 2 or matrix.shape[-1:] not in ((), v.shape):
+            raise ValueError(f"An operator of shape {matrix.shape} cannot act on shape {v.shape}.")
+        return matrix.astype(v.dtype) @ v if matrix.ndim == 2 else matrix.astype(v.dtype) * v
+
+    return product
 
 
 def as_matrix(operator: Any, like: Array) -> Array:
@@ -93,6 +97,8 @@ def solve_iteratively(
     b = as_floating(b)
     if b.ndim != 1:
         raise ValueError(f"b must be a vector, not of shape {b.shape}: use jax.vmap for several.")
+    if jnp.finfo(b.dtype).bits < 32:
+        raise TypeError("b is in half precision, too coarse to solve in: use float32.")
     product, eps = as_operator(operator), float(jnp.finfo(b.dtype).eps)
     tol = jnp.asarray(eps ** (2 / 3) if tol is None else tol, b.dtype)
     max_steps = 10 * b.size if max_steps is None else max_steps

@@ -105,7 +105,7 @@ class Model:
     def minimize(
         self, memory: Memory, point: Point, radius: Array, choose: Array
     ) -> tuple[Step, Array, Array]:
-        """The step, its radius (a first one if `choose`), and whether H is known to be indefinite."""
+        """The step, its radius (a first one if `choose`), and whether f curves down somewhere."""
         hessian, g = memory.hessian.matrix if self.secant else memory.hessian, point.gradient
         root, inverse = None, as_operator(None if self.factored else self._inverse)
         if self.factored:
