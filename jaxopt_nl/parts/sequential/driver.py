@@ -126,9 +126,13 @@ class Sequential(Solver):
         return None
 
     def arrive(self, problem: Problem, state: State, local: Local) -> State:
-        """Move to a new iterate and model it, expecting the last step's active set to stay."""
+        """Move to a new iterate."""
+        return self.remodel(problem, state, local, jnp.inf)
+
+    def remodel(self, problem: Problem, state: State, local: Local, limit: Array | float) -> State:
+        """Model a point, expecting the last active rows to stay, with at most `limit` stiffness."""
         y, step = state.plan.y, state.plan.step
-        limit = jnp.where(is_equality(problem) | (step.y > 0), jnp.inf, jnp.zeros_like(y))
+        limit = jnp.where(is_equality(problem) | (step.y > 0), limit, jnp.zeros_like(y))
         hessian = self.curvature(problem, state, local, y)
         held = held_variables(problem, local.x, step)
         return state._replace(model=build_model(problem, local, hessian, y, limit, held))

@@ -1,6 +1,6 @@
 """The two ways to make a model's step safe: search along it, or confine it to a trust region."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,13 +33,16 @@ class Searching(Sequential):
 
     If the full step fails and the constraints bent on the way, its second-order correction is
     tried before any shorter step. The subproblem's box follows the lengths that were accepted.
+
+    Attributes:
+        corrects: Whether the merit function is of a kind that needs the correction.
     """
 
+    corrects: ClassVar[bool] = True
     line_search: LineSearch
 
-    def slope(self, problem: Problem, state: State, local: Local) -> Array:
-        """The derivative of the merit function along the step, at a trial."""
-        s = state.plan.step.s
+    def slope(self, problem: Problem, state: State, local: Local, s: Array) -> Array:
+        """The derivative of the merit function along s."""
 
         def merit(x: Array, value: Array, values: Array) -> Array:
             return self.merit(problem, state, local._replace(x=x, value=value, values=values))
@@ -62,12 +65,12 @@ class Searching(Sequential):
         expected = search.slope * search.step * (1 - 0.5 * search.step)
         change = jnp.where(jnp.abs(change - expected) <= plan.noise, expected, change)
         allowance = self.line_search.allowance(past, level)
-        slope = self.slope(problem, state, local)
+        slope = self.slope(problem, state, local, plan.step.s)
         following, passed, failed = self.line_search.advance(
             search, change, slope, jnp.ones_like(slope), allowance
         )
         accepted = passed | (failed & (change <= 0))
-        correcting = ~accepted & _correctable(problem, state, local)
+        correcting = ~accepted & _correctable(problem, state, local) & self.corrects
 
         search = select(state.mode == CORRECTED, search, following)
         length = model.length(plan.step.s) * jnp.where(accepted, state.search.search.step, 0.0)

@@ -70,6 +70,12 @@ class Model(NamedTuple):
         rows = (jacobian, values, is_equality(problem), weights, jnp.zeros_like(values))
         return ElasticQP(self.convex, gradient, *rows, lower, upper, self.unit)
 
+    def projection(self, problem: Problem, radius: Array | float, weights: Array) -> ElasticQP:
+        """The same with ½‖s‖² for an objective: the shortest step that satisfies the rows."""
+        metric = jnp.diag(1 / self.reach / self.reach)
+        qp = self.subproblem(problem, radius, weights)
+        return qp._replace(hessian=metric, gradient=jnp.zeros_like(self.reach), unit=self.reach)
+
     def length(self, s: Array) -> Array:
         """The radius of the least box that holds s."""
         return max_abs(s / self.reach)
