@@ -1,0 +1,1 @@
+"""The calls of `scipy.optimize`, translated. `jaxopt_nl.scipy` is their public home."""

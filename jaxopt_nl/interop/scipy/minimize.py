@@ -1,0 +1,158 @@
+"""`scipy.optimize.minimize`."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxopt_nl.api import checks
+from jaxopt_nl.api.cache import call_compiled
+from jaxopt_nl.api.call import Call, describe, readings
+from jaxopt_nl.api.prepare import conclude, prepare
+from jaxopt_nl.diagnostics.numerical import calls_host
+from jaxopt_nl.engine import pool
+from jaxopt_nl.engine.problem import Kind
+from jaxopt_nl.engine.solver import Solver
+from jaxopt_nl.engine.tracing import trace
+from jaxopt_nl.interop.scipy import functions
+from jaxopt_nl.interop.scipy.constraints import block_multipliers, read_constraints, read_pairs
+from jaxopt_nl.interop.scipy.options import read_method, read_options
+from jaxopt_nl.interop.scipy.result import OptimizeResult, announce, summarize
+from jaxopt_nl.solvers.bounded.lbfgsb import LBFGSB
+from jaxopt_nl.solvers.constrained.interior_point.method import InteriorPoint
+from jaxopt_nl.solvers.constrained.sqp import SQP
+from jaxopt_nl.solvers.unconstrained.bfgs import BFGS
+from jaxopt_nl.solvers.unconstrained.newton_cg import NewtonCG
+from jaxopt_nl.solvers.unconstrained.nonlinear_cg import NonlinearCG
+from jaxopt_nl.solvers.unconstrained.trust_region import TrustRegion
+
+METHODS: dict[str, Solver] = {
+    "bfgs": BFGS(),
+    "nelder-mead": BFGS(),
+    "powell": BFGS(),
+    "cg": NonlinearCG(),
+    "newton-cg": NewtonCG(),
+    "l-bfgs-b": LBFGSB(),
+    "tnc": LBFGSB(),
+    "slsqp": SQP(),
+    "cobyla": SQP(),
+    "cobyqa": SQP(),
+    "trust-constr": InteriorPoint(),
+    "dogleg": TrustRegion(step="dogleg"),
+    "trust-exact": TrustRegion(step="exact"),
+    "trust-ncg": TrustRegion(step="steihaug"),
+    "trust-krylov": TrustRegion(step="gltr"),
+}
+_LARGEST_INVERSE = 200
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    method: str | Solver | None = None,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: ArrayLike | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> OptimizeResult:
+    """Minimize fun(x, *args), as `scipy.optimize.minimize` does, but also under `jit` and `vmap`.
+
+    Args:
+        fun: The objective, written with `jax.numpy`.
+        x0: The start, a vector.
+        args: Further arguments of `fun`, `jac`, `hess` and `hessp`.
+        method: One of SciPy's names, which gets the nearest solver here, or a `Solver`.
+        jac: The gradient, or True if `fun` returns it too. Otherwise autodiff supplies it.
+        hess: The Hessian, or SciPy's `BFGS()` or `SR1()`, for a method that uses one.
+        hessp: The product of the Hessian with a vector, likewise.
+        bounds: `Bounds`, or a (min, max) pair for each variable, with None for no limit.
+        constraints: Dicts, `LinearConstraint` and `NonlinearConstraint` objects.
+        tol: The largest first-order error and violation to accept.
+        callback: Called after each step, with x or `intermediate_result`. It cannot end the solve.
+        options: `maxiter`, `maxfev`, `gtol`, `ftol`, `xtol`, `disp` and the others that the manual
+            lists. The rest are refused.
+
+    Returns:
+        An `OptimizeResult` with x, fun, jac, success, status (a `Status`), message, nit, nfev, njev,
+        optimality and maxcv. Small problems without bounds add hess_inv under BFGS, and constraints
+        add multipliers as in SLSQP and v as in trust-constr.
+
+    Examples:
+        >>> f, on_line = lambda x: x @ x, {"type": "eq", "fun": lambda x: x[0] + x[1] - 2}
+        >>> result = nl.scipy.minimize(f, [0, 0], method="SLSQP", constraints=on_line)
+        >>> print(result.x.round(6), result.multipliers.round(6))
+        [1. 1.] [2.]
+    """
+    x0 = functions.read_start("x0", x0)
+    solver, hess = _with_hessian(method, read_method(method, METHODS), hess, hessp)
+    settings = read_options(solver, options, tol)
+    eq, ineq = read_constraints(constraints)
+    bounds = read_pairs(bounds, x0.size)
+    given = {"bounds": bounds, "eq": eq, "ineq": ineq}
+    for what in (name for name, value in given.items() if value is not None):
+        if solver is not None and what not in solver.supports:
+            what = what if what == "bounds" else "constraints"
+            raise ValueError(f"method={method!r} cannot honour {what}: use 'SLSQP' or None.")
+    objective = functions.Function(
+        checks.function("fun", fun, optional=False),
+        functions.read_args(args),
+        jac=functions.read_derivative("jac", jac, joint=True),
+        hess=functions.read_derivative("hess", hess),
+        hessp=checks.function("hessp", hessp),
+    )
+    with_state = str(method).lower() == "trust-constr"
+    call = describe(
+        Kind.MINIMIZE,
+        objective,
+        x0,
+        **given,
+        solver=settings.solver,
+        tol=settings.tol,
+        max_steps=settings.max_steps,
+        callback=functions.read_callback(callback, "fun", settings.verbose > 1, with_state),
+    )
+    result = call_compiled(_solve, readings(call))
+    if settings.verbose:
+        announce(result.solution)
+    return result
+
+
+def _with_hessian(method: Any, solver: Any, hess: Any, hessp: Any) -> tuple[Any, Any]:
+    """The solver with a secant update if `hess` names one, and what then remains of `hess`."""
+    if hess is None and hessp is None:
+        return solver, None
+    if hess is not None and hessp is not None:
+        raise ValueError("Give hess or hessp, not both.")
+    if not hasattr(solver, "hessian"):
+        name = "hessp" if hess is None else "hess"
+        raise ValueError(f"method={method!r} does not use {name}: choose 'trust-constr', say.")
+    if type(hess).__name__ in ("BFGS", "SR1"):
+        return dataclasses.replace(solver, hessian=type(hess).__name__.lower()), None
+    return solver, hess
+
+
+def _solve(call: Call) -> OptimizeResult:
+    prepared = prepare(call)
+    problem, solver = prepared.machine.problem, prepared.machine.solver
+    solution = conclude(prepared, pool.run(prepared.machine))
+    x, (eq, ineq, lower, upper) = solution.x, solution.multipliers
+    flat = problem.layout.flatten(x, problem.dtype)
+    gradient = problem.unflatten(problem.evaluate(flat).gradient)
+    fields = dict(fun=solution.fun, jac=gradient, grad=gradient, optimality=solution.optimality)
+    fields.update(maxcv=solution.violation, constr_violation=solution.violation)
+    if problem.constrained:
+        fields["multipliers"] = jnp.concatenate([y for y in (eq, ineq) if y is not None])
+        v = list(block_multipliers((call.eq or call.ineq).args[0], x, eq, ineq))
+        fields["v"] = v + [upper - lower] * problem.bounded
+    elif not problem.bounded and problem.n <= _LARGEST_INVERSE:
+        dense = call.solver is None or isinstance(solver, BFGS)
+        if dense and not calls_host(trace(problem.evaluate, flat)):
+            fields["hess_inv"] = jnp.linalg.inv(problem.hessian(flat))
+    return summarize(solution, solution.status, **fields)

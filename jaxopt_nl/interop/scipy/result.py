@@ -1,0 +1,99 @@
+"""SciPy's result object, as a pytree."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_nl.api.checks import is_concrete
+from jaxopt_nl.engine.solution import Solution
+from jaxopt_nl.engine.status import Status, is_any
+
+
+class OptimizeResult(dict[str, Any]):
+    """A dictionary with attribute access and SciPy's field names. It passes through `jit`.
+
+    Attributes:
+        x: The solution.
+        success: Whether the optimality conditions hold there.
+        message: What happened, in words; under `vmap`, an array of them. It is made when it is
+            read, so it is not among the keys.
+        solution: The `Solution` behind the other fields, with its `Status` and multipliers.
+
+    Examples:
+        >>> result = nl.scipy.minimize(lambda x: (x[0] - 2) ** 2, [0.0])
+        >>> print(result.x.round(6), result["success"], result.message[:8])
+        [2.] True SUCCESS:
+    """
+
+    def __missing__(self, name: str) -> Any:
+        if name == "message" and "solution" in self:
+            return message(self["solution"].status)
+        raise KeyError(name)
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(f"No field {name!r}; there are: {', '.join(self)}.") from None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self[name] = value
+
+    def __dir__(self) -> list[str]:
+        return [*self, "message"]
+
+    def __repr__(self) -> str:
+        shown = {name: value for name, value in self.items() if name != "solution"}
+        if "solution" in self and isinstance(self["solution"].status, jax.Array):
+            shown = {"message": self["message"], **shown}
+        width = max(map(len, shown), default=0)
+        indent = "\n" + " " * (width + 2)
+        return "\n".join(f"{k:>{width}}: {v}".replace("\n", indent) for k, v in shown.items())
+
+
+jax.tree_util.register_pytree_with_keys(
+    OptimizeResult,
+    lambda result: ([(jax.tree_util.DictKey(k), v) for k, v in result.items()], tuple(result)),
+    lambda names, values: OptimizeResult(zip(names, values, strict=True)),
+)
+
+
+def message(status: Array) -> Any:
+    """The name and advice of a status, or of each in a batch."""
+    if not is_concrete(status):
+        return "The status is traced: read the message outside jit and vmap."
+    codes = np.asarray(status)
+    texts = np.array([f"{code.name}: {code.advice}" for code in sorted(Status)])[codes]
+    return texts if codes.ndim else str(texts)
+
+
+def recoded(status: Array, success: int, limit: int, otherwise: int) -> Array:
+    """A status in the numbering of one of SciPy's functions."""
+    failure = jnp.where(is_any(status, Status.MAX_STEPS), np.int32(limit), np.int32(otherwise))
+    return jnp.where(is_any(status, Status.SUCCESS), np.int32(success), failure)
+
+
+def summarize(solution: Solution, status: Array, **fields: Any) -> OptimizeResult:
+    """`fields` beside those that every result has. Each evaluation includes the derivatives."""
+    return OptimizeResult(
+        success=solution.success,
+        status=status,
+        x=solution.x,
+        **fields,
+        nit=solution.steps,
+        nfev=solution.evals,
+        njev=solution.evals,
+        solution=solution,
+    )
+
+
+def announce(solution: Solution) -> None:
+    """Print how a solve ended, once it has, also under `jit`."""
+    jax.debug.callback(_print, solution.status, solution.fun, solution.steps, solution.evals)
+
+
+def _print(status: Array, value: Array, steps: Array, evals: Array) -> None:
+    print(f"{message(status)}\n  value {float(value):.9g}, {steps} steps, {evals} evaluations")
