@@ -1,6 +1,6 @@
 """Nonlinear optimization for JAX: batched, differentiable, constrained and honest about failure."""
 
-from jaxopt_nl import plot
+from jaxopt_nl import plot, scipy
 from jaxopt_nl.api.batch import batch
 from jaxopt_nl.api.curve_fit import FitSolution, curve_fit
 from jaxopt_nl.api.fixed_point import fixed_point
@@ -21,7 +21,14 @@ from jaxopt_nl.parts.line_search.base import LineSearch
 from jaxopt_nl.parts.line_search.descent import Descent
 from jaxopt_nl.parts.line_search.wolfe import StrongWolfe, Wolfe
 from jaxopt_nl.solvers.bounded.lbfgsb import LBFGSB
+from jaxopt_nl.solvers.constrained.active_set import ActiveSet
+from jaxopt_nl.solvers.constrained.barrier import Barrier
+from jaxopt_nl.solvers.constrained.composite_step_sqp import CompositeStepSQP
+from jaxopt_nl.solvers.constrained.filter_sqp import FilterSQP
+from jaxopt_nl.solvers.constrained.fletcher_penalty import FletcherPenalty
 from jaxopt_nl.solvers.constrained.interior_point.method import InteriorPoint
+from jaxopt_nl.solvers.constrained.penalty_sqp import PenaltySQP
+from jaxopt_nl.solvers.constrained.quadratic_penalty import QuadraticPenalty
 from jaxopt_nl.solvers.constrained.sqp import SQP
 from jaxopt_nl.solvers.equations.anderson import Anderson
 from jaxopt_nl.solvers.equations.broyden import Broyden, Secant
@@ -42,17 +49,22 @@ from jaxopt_nl.solvers.unconstrained.quasi_newton import QuasiNewton
 from jaxopt_nl.solvers.unconstrained.trust_region import TrustRegion
 
 __all__ = [
+    "ActiveSet",
     "Anderson",
     "Armijo",
     "BFGS",
+    "Barrier",
     "BarzilaiBorwein",
     "Broyden",
     "Chebyshev",
     "Chord",
+    "CompositeStepSQP",
     "DerivativeCheck",
     "Descent",
     "Duals",
+    "FilterSQP",
     "FitSolution",
+    "FletcherPenalty",
     "FullStep",
     "GaussNewton",
     "Goldstein",
@@ -75,8 +87,10 @@ __all__ = [
     "Nonmonotone",
     "Optax",
     "OptimalityCheck",
+    "PenaltySQP",
     "Point",
     "Problem",
+    "QuadraticPenalty",
     "QuasiNewton",
     "Report",
     "SQP",
@@ -101,6 +115,7 @@ __all__ = [
     "plot",
     "print_iterate",
     "root",
+    "scipy",
     "solve_lp",
     "solve_qp",
     "stop_if",
