@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.engine import verdict
-from jaxopt_nl.engine.problem import Duals, Kind, Point, Problem
+from jaxopt_nl.engine.problem import Duals, Kind, Point, Problem, Quadratic
 from jaxopt_nl.engine.verdict import Evidence, Scales
 from jaxopt_nl.linalg.control import select, while_loop, zeros_like_result
 from jaxopt_nl.linalg.dense import max_abs
@@ -67,6 +67,9 @@ def audit(
         # A kink also has large second differences; noise is small beside the function's scale.
         credible = jnp.maximum(problem.eps**0.5 * seen, 1e3 * problem.eps * state.curvature)
         floor = state.rounding + jnp.minimum(state.noise, credible)
+        if problem.quadratic is not None:
+            centre, known = _quadratic_rounding(problem, problem.quadratic, centre)
+            floor += known
         floors = _floors(problem, centre, scales, x0, *jnp.split(floor, [forces]))
         result = verdict.judge(problem, centre, learnt(state), *floors)
         return state._replace(passes=result.passes & jnp.isfinite(centre.value))
@@ -117,6 +120,24 @@ def scatter_pattern(like: Array, seed: Array | int) -> Array:
         bits = bits ^ (bits >> 15)
     uniform = (bits >> 8).astype(like.dtype) / 2**24
     return jnp.where(uniform < 0.5, uniform - 1, uniform)
+
+
+def _quadratic_rounding(problem: Problem, qp: Quadratic, at: Evidence) -> tuple[Evidence, Array]:
+    """A QP's evidence less the duality gap that f cannot resolve, and the rounding of its terms.
+
+    A QP has no constant term, so its value is a fair scale for the gap.
+    """
+    x, y = jnp.abs(at.x), jnp.abs(jnp.concatenate(at.duals))
+    C, d = jnp.abs(jnp.concatenate([qp.A, qp.G])), jnp.abs(jnp.concatenate([qp.b, qp.h]))
+    terms = jnp.concatenate([jnp.abs(qp.P) @ x + jnp.abs(qp.q) + y @ C, C @ x + d])
+    unresolved = problem.eps**0.75 * jnp.abs(at.value)
+    closed = jnp.abs(at.duals.ineq * at.rows[problem.m_eq :]) <= unresolved
+    held = jnp.abs(at.force) * verdict.room(problem, at.x, at.force) <= unresolved
+    duals = at.duals._replace(
+        ineq=jnp.minimum(at.duals.ineq, jnp.where(closed, 0.0, at.duals.ineq))
+    )
+    at = at._replace(duals=duals, force=jnp.where(held, 0.0, at.force))
+    return at, 4 * _ROUNDINGS * problem.eps * terms
 
 
 def _floors(
