@@ -22,6 +22,7 @@ from jaxopt_nl.parts.line_search.descent import Descent
 from jaxopt_nl.parts.line_search.wolfe import StrongWolfe, Wolfe
 from jaxopt_nl.solvers.bounded.lbfgsb import LBFGSB
 from jaxopt_nl.solvers.constrained.active_set import ActiveSet
+from jaxopt_nl.solvers.constrained.augmented_lagrangian import AugmentedLagrangian
 from jaxopt_nl.solvers.constrained.barrier import Barrier
 from jaxopt_nl.solvers.constrained.composite_step_sqp import CompositeStepSQP
 from jaxopt_nl.solvers.constrained.filter_sqp import FilterSQP
@@ -52,6 +53,7 @@ __all__ = [
     "ActiveSet",
     "Anderson",
     "Armijo",
+    "AugmentedLagrangian",
     "BFGS",
     "Barrier",
     "BarzilaiBorwein",
