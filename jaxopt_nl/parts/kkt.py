@@ -14,11 +14,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.linalg.control import while_loop
-from jaxopt_nl.linalg.dense import cholesky, cholesky_solve
+from jaxopt_nl.linalg.dense import cholesky, cholesky_solve, divide
 
 _FIRST_SHIFT = 1e-4
 _LARGEST_SHIFT = 1e20
 _REFINEMENTS = 10
+_STRETCH = 1e4  # The most that a round of refinement may lengthen its correction.
 
 
 class Factorization(NamedTuple):
@@ -44,36 +45,51 @@ class Factorization(NamedTuple):
     dual_scale: Array
     shift: Array
 
-    def solve_once(self, a: Array, b: Array) -> tuple[Array, Array]:
-        """dx and dy for D̃ in place of D."""
-        dx = cholesky_solve(self.factor, a + (self.stiffness * b) @ self.jacobian)
-        return dx, self.stiffness * (b - self.jacobian @ dx)
-
     def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
-        """dx and dy, refined for as long as that pays.
+        """dx and dy.
 
-        If the rows conflict, dx satisfies them in the least-squares sense.
+        Each round of refinement takes the combination of its correction and the last one that
+        leaves the least residual, so rows that are nearly dependent need only a few rounds. If
+        the rows conflict, dx satisfies them in the least-squares sense, and dy is huge.
         """
+        n, right = a.size, jnp.concatenate([a, b])
+        scale = jnp.concatenate([self.primal_scale, self.dual_scale])
 
-        def size(a: Array, b: Array) -> Array:
-            return jnp.sum(
-                jnp.concatenate([a * (a / self.primal_scale), b * (b / self.dual_scale)])
-            )
+        def inner(u: Array, v: Array) -> Array:
+            return jnp.sum(u * (v / scale))
 
         def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            _, rounds, error, dx, dy, left_a, left_b = carry
-            more_x, more_y = self.solve_once(left_a, left_b)
-            dx, dy = dx + more_x, dy + more_y
-            left_a = a - self.curvature @ dx + dy @ self.jacobian
-            left_b = b - self.jacobian @ dx - self.softness * dy
-            left = size(left_a, left_b)
-            going = (left > enough) & (left < 0.9 * error) & (rounds + 1 < _REFINEMENTS)
-            return going, rounds + 1, left, dx, dy, left_a, left_b
+            _, rounds, error, solution, left, last_move, last_image = carry
+            move, image = self._correction(left[:n], left[n:])
+            overlap = divide(inner(image, last_image), inner(last_image, last_image))
+            move, image = move - overlap * last_move, image - overlap * last_image
+            length = jnp.clip(divide(inner(left, image), inner(image, image)), -_STRETCH, _STRETCH)
+            length = jnp.where(rounds == 0, 1.0, length)
+            solution, left = solution + length * move, left - length * image
+            now = inner(left, left)
+            going = (now > enough) & (now < 0.9 * error) & (rounds + 1 < _REFINEMENTS)
+            return going, rounds + 1, now, solution, left, move, jnp.where(rounds == 0, 0.0, image)
 
-        enough = jnp.finfo(a.dtype).eps ** 0.8 * size(a, b)
-        nothing = jnp.zeros_like(a), jnp.zeros_like(b)
-        start = jnp.asarray(True), jnp.int32(0), jnp.full_like(enough, jnp.inf), *nothing, a, b
-        return while_loop(lambda carry: carry[0], refine, start)[3:5]
+        enough, zero = jnp.finfo(a.dtype).eps ** 0.8 * inner(right, right), jnp.zeros_like(right)
+        start = (
+            jnp.asarray(True),
+            jnp.int32(0),
+            jnp.full_like(enough, jnp.inf),
+            zero,
+            right,
+            zero,
+            zero,
+        )
+        solution = while_loop(lambda carry: carry[0], refine, start)[3]
+        return solution[:n], solution[n:]
+
+    def _correction(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """The solution for D̃ in place of D, and the true matrix times it."""
+        dx = cholesky_solve(self.factor, a + (self.stiffness * b) @ self.jacobian)
+        change = self.jacobian @ dx
+        dy = self.stiffness * (b - change)
+        image = self.curvature @ dx - dy @ self.jacobian, change + self.softness * dy
+        return jnp.concatenate([dx, dy]), jnp.concatenate(image)
 
 
 def factorize(
@@ -92,8 +108,8 @@ def factorize(
     eps = jnp.finfo(curvature.dtype).eps
     primal_scale = jnp.abs(jnp.diagonal(curvature)) + metric
     reach = jnp.sum(jacobian * (jacobian / primal_scale[None, :]), axis=1) + eps * units
-    # Rounding blurs K by eps/D̃ and D̃ biases the rows by itself: √eps balances the two.
-    stiffness = 1 / jnp.maximum(softness, eps**0.5 * reach)
+    # Rounding blurs K by eps/D̃ and D̃ biases the rows by itself; refinement mends the bias sooner.
+    stiffness = 1 / jnp.maximum(softness, eps**0.6 * reach)
     condensed = curvature + (jacobian.T * stiffness[None, :]) @ jacobian
     first = jnp.where(last > 0, jnp.maximum(last / 3, eps**2), _FIRST_SHIFT)
 

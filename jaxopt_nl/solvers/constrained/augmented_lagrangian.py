@@ -1,0 +1,183 @@
+"""The augmented Lagrangian method, with bounds kept in the inner problem."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nl.engine.audit import scatter_pattern
+from jaxopt_nl.engine.problem import Duals, Kind, Point, Problem
+from jaxopt_nl.engine.solver import Report, Solver, Start
+from jaxopt_nl.engine.status import Status, stop_if
+from jaxopt_nl.linalg.control import fori_loop, rarely, select
+from jaxopt_nl.linalg.dense import max_abs
+from jaxopt_nl.parts.line_search.descent import DescentState
+from jaxopt_nl.parts.scaling import size_or
+from jaxopt_nl.solvers.bounded.lbfgsb import LBFGSB
+
+_PROBES = 4  # Jacobian-vector products that estimate the norms of all rows.
+_FORCING = 0.03  # A round ends once ∇Φ is this share of what new multipliers would add to it.
+_ROUND_STEPS = 500
+_PROGRESS = 0.25  # The penalty grows unless a round cuts the violation to this share.
+_GROWTH = 10.0
+_FUTILE = 12  # Rounds in a row without progress that end the solve.
+
+
+class Round(NamedTuple):
+    """What defines one inner problem, and how it began.
+
+    Attributes:
+        multipliers: u, for the equalities and then the inequalities.
+        penalty: ρ; 0 until the first point is known.
+        norms: An estimate of |∇c| for each row, whose own penalty is ρ/norm².
+        anchor: The point where the round began.
+        violation: The violation there, as a distance.
+    """
+
+    multipliers: Array
+    penalty: Array
+    norms: Array
+    anchor: Array
+    violation: Array
+
+
+class State(NamedTuple):
+    """The inner solve, its round, and counts."""
+
+    inner: DescentState
+    round: Round
+    steps: Array  # In this round; negative until its first point has been evaluated.
+    futile: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class AugmentedLagrangian(Solver):
+    """The method of multipliers, matrix-free: O(n + m) memory and first derivatives only.
+
+    Each round minimizes, within the bounds and by `LBFGSB`,
+
+        Φ(x) = f(x) + Σ (y² - u²)/2ρ,   y = u - ρ·eq(x) or max(0, u - ρ·ineq(x)),
+
+    whose gradient is that of the Lagrangian at y, and then sets u = y. The multipliers converge
+    linearly, with a factor O(1/ρ). Each row's ρ is divided by its squared gradient norm, and all
+    grow tenfold after a round that fails to cut the violation to a quarter.
+
+    Attributes:
+        penalty: The first ρ, relative to the largest entry of ∇f over the distance to feasibility
+            (1 at least).
+        memory: The number of steps that `LBFGSB` remembers.
+
+    Examples:
+        >>> solution = nl.minimize(
+        ...     jnp.sum, jnp.zeros(2), eq=lambda x: x @ x - 2, solver=nl.AugmentedLagrangian()
+        ... )
+        >>> print(solution.x.round(6), solution.multipliers.eq.round(6))
+        [-1. -1.] -0.5
+    """
+
+    kinds: ClassVar[frozenset[Kind]] = frozenset(Kind) - {Kind.ROOT}
+    supports: ClassVar[frozenset[str]] = frozenset({"bounds", "eq", "ineq"})
+
+    penalty: float = 10.0
+    memory: int = 10
+
+    def validate(self) -> None:
+        self.require(self.penalty > 0, "penalty", "positive")
+        self.require(self.memory >= 1, "memory", "at least 1")
+
+    def default_max_steps(self, problem: Problem) -> int:
+        return 20000
+
+    def init(self, problem: Problem, start: Start) -> State:
+        zero, multipliers = jnp.zeros((), problem.dtype), jnp.concatenate(start.duals)
+        first = Round(multipliers, zero, jnp.zeros_like(multipliers), start.x, zero)
+        return State(LBFGSB(self.memory).init(problem, start), first, jnp.int32(-1), jnp.int32(0))
+
+    def tick(self, problem: Problem, state: State) -> tuple[State, Report]:
+        inner, opening = LBFGSB(self.memory), state.steps < 0
+        x = jnp.where(opening, state.round.anchor, inner.trial(problem, state.inner))
+        point = problem.evaluate(x)
+        now = rarely(opening, lambda last: self._open(problem, last, point), state.round)
+
+        y, shortfall, value = augment(problem, now, point)
+        duals = Duals(*jnp.split(y, [problem.m_eq]))
+        pull = problem.pull(x, duals)
+        gradient = point.gradient - pull
+        descent, accepted, stalled = inner.advance(problem, state.inner, Point(x, value, gradient))
+
+        held = ((x <= problem.lower) & (gradient > 0)) | ((x >= problem.upper) & (gradient < 0))
+        error = _norm(jnp.where(held, 0.0, gradient) if problem.bounded else gradient)
+        violation = _norm(shortfall / now.norms)
+        steps = jnp.where(accepted, state.steps + 1, state.steps)
+        solved = (error <= _FORCING * now.penalty * violation) | (steps >= _ROUND_STEPS)
+        # Below some penalty Φ may fall without limit, away from the constraints.
+        escaped = violation > 100 * jnp.maximum(now.violation, 1.0) + 1e-4 * max_abs(x)
+        escaped &= accepted
+        ends = (accepted & solved & ~opening) | stalled | escaped
+
+        rounding = violation <= 100 * problem.eps * jnp.maximum(_norm(x), 1.0)
+        slow = ~(violation <= _PROGRESS * now.violation)
+        grow = escaped | (slow & ~rounding & (now.violation > 0) & (steps < _ROUND_STEPS))
+        futile = jnp.where((violation <= 0.9 * now.violation) & (steps > 0), 0, state.futile + 1)
+        futile = jnp.where(ends & (steps < _ROUND_STEPS), futile, state.futile)
+        following = now._replace(
+            multipliers=jnp.where(escaped | ~jnp.isfinite(y), now.multipliers, y),
+            penalty=jnp.where(grow, _GROWTH * now.penalty, now.penalty),
+            anchor=jnp.where(escaped, now.anchor, descent.point.x),
+        )
+        # Multipliers that dwarf ∇f and still balance each other show a least violation.
+        balanced = jnp.maximum(error, _norm(point.gradient)) <= problem.eps**0.33 * _norm(
+            y * now.norms
+        )
+        infeasible = balanced & (violation > problem.eps**0.33) & ~escaped
+        over = futile >= _FUTILE
+        stop = stop_if((over & infeasible, Status.INFEASIBLE), (over, Status.STALLED))
+        descent = select(ends, inner.reopen(descent), descent)
+        state = State(descent, select(ends, following, now), jnp.where(ends, -1, steps), futile)
+        return state, Report(point, accepted, stop, duals, pull)
+
+    def _open(self, problem: Problem, last: Round, point: Point) -> Round:
+        """The round that begins at a point, in the units found there."""
+        rows = jnp.concatenate([point.eq, point.ineq])
+        broken = jnp.concatenate([abs(point.eq), jnp.maximum(-point.ineq, 0.0)])
+        # A row whose gradient vanishes by chance must not get a huge penalty.
+        least = jnp.maximum(0.1 * last.norms, 0.01 * abs(rows) / jnp.maximum(max_abs(point.x), 1.0))
+        norms = size_or(jnp.fmax(row_norms(problem, point.x), least), 1.0)
+        slope = size_or(max_abs(point.gradient), 1.0)
+        first = self.penalty * slope / jnp.maximum(max_abs(broken / norms), 1.0)
+        now = last._replace(penalty=jnp.where(last.penalty > 0, last.penalty, first), norms=norms)
+        return now._replace(violation=_norm(augment(problem, now, point)[1] / norms))
+
+
+def augment(problem: Problem, now: Round, point: Point) -> tuple[Array, Array, Array]:
+    """y, the shortfall (u - y)/ρ of each row, and Φ.
+
+    The shortfall of an inequality is min(ineq, u/ρ), so it measures complementarity too.
+    """
+    u, penalty = now.multipliers, now.penalty / now.norms / now.norms
+    rows = jnp.concatenate([point.eq, point.ineq])
+    slack = (jnp.arange(u.size) >= problem.m_eq) & (penalty * rows > u)
+    shortfall = jnp.where(slack, u / penalty, rows)
+    y = jnp.where(slack, 0.0, u - penalty * rows)
+    return y, shortfall, point.value - 0.5 * (shortfall @ (u + y))
+
+
+def row_norms(problem: Problem, x: Array) -> Array:
+    """A rough |∇c| for every row, from a few products of the Jacobian with scattered signs."""
+
+    def rows(at: Array) -> Array:
+        return jnp.concatenate([problem.eq(at), problem.ineq(at)])
+
+    def probe(k: Array, largest: Array) -> Array:
+        direction = jnp.where(problem.lower < problem.upper, scatter_pattern(x, k), 0.0)
+        return jnp.maximum(largest, abs(jax.jvp(rows, (x,), (direction,))[1]))
+
+    return fori_loop(0, _PROBES, probe, jnp.zeros(problem.m_eq + problem.m_ineq, x.dtype))
+
+
+def _norm(vector: Array) -> Array:
+    """The 2-norm, safe from overflow and underflow."""
+    scale = size_or(max_abs(vector), 1.0)
+    return scale * jnp.linalg.norm(vector / scale)

@@ -1,0 +1,185 @@
+"""The barrier subproblem, its units, and the rule that lowers the barrier.
+
+    min f(x) - μ·Σ ln(gap)   with   r(x, s) = (eq(x), ineq(x) - s) = 0
+
+During restoration f becomes ½r'D⁻¹r and the rows become r + Dy = 0, which always hold for some y.
+The Newton system keeps its shape, so both phases run the same code.
+
+Iterates stay in the user's units. Scaling enters only where two things are compared: every
+constant here multiplies `unit`, a row's size or a variable's length.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nl.linalg.dense import max_abs
+from jaxopt_nl.parts import scaling
+from jaxopt_nl.solvers.constrained.interior_point.iterate import Iterate, Sides
+from jaxopt_nl.solvers.constrained.interior_point.model import Model
+
+PUSH = 0.01  # How far inside its bounds a start is put, as a share of each length or size.
+_FALL = 0.03  # The barrier follows the error at this ratio, and faster once that is small.
+_TETHER = 1e-8
+_SPREAD = 1e10  # The most that gap·z may differ from μ, as a factor.
+
+
+class Subproblem(NamedTuple):
+    """What defines the merit of a point.
+
+    Attributes:
+        barrier: μ.
+        unit: The size of the objective.
+        sizes: The size of each row.
+        span: The length of each variable at the start.
+        entry: The violation at which restoration began; 0 outside restoration.
+    """
+
+    barrier: Array
+    unit: Array
+    sizes: Array
+    span: Array
+    entry: Array
+
+    @property
+    def restoring(self) -> Array:
+        """Whether the aim is feasibility alone."""
+        return self.entry > 0
+
+    @property
+    def softness(self) -> Array:
+        """The diagonal of D; zero outside restoration."""
+        return self.entry / self.unit * self.sizes * self.sizes
+
+    @property
+    def tether(self) -> Array:
+        """The curvature of a faint pull to 0, without which the barrier could fall for ever."""
+        return _TETHER * self.barrier / self.span / self.span
+
+    def merit(self, value: Array, at: Iterate, residual: Array, logs: Array) -> tuple[Array, Array]:
+        """The violation θ and the barrier function φ, given f, r and Σ ln(gap)."""
+        scaled = residual / self.sizes
+        value = jnp.where(self.restoring, 0.5 * self.unit / self.entry * (scaled @ scaled), value)
+        return jnp.sum(abs(scaled)), value - self.barrier * logs + 0.5 * (self.tether * at.x) @ at.x
+
+
+class Errors(NamedTuple):
+    """How far an iterate is from solving the problem.
+
+    Attributes:
+        residual: r.
+        pull: J'y over all rows.
+        overall: The largest primal, dual or mean complementarity error, in the units of f.
+    """
+
+    residual: Array
+    pull: Array
+    overall: Array
+
+
+def remeasure(
+    sides: Sides, sub: Subproblem, model: Model, fresh: Array, level: float
+) -> Subproblem:
+    """The subproblem in the units found at a new point. A fresh one starts μ at `level`."""
+    m_eq = sides.problem.m_eq
+    bend = 0.01 * abs(jnp.diagonal(model.hessian)) * model.length
+    unit = scaling.variation(jnp.maximum(abs(model.gradient), bend), model.length)
+    unit = scaling.size_or(jnp.maximum(unit, jnp.where(fresh, 0.0, 0.01 * sub.unit)), sub.unit)
+    unit = jnp.where(sub.restoring, sub.unit, unit)
+    sizes = scaling.row_sizes(model.rows, model.jacobian, model.length, sub.sizes)
+    # Sizes that grew with x would hide a growing violation, so outside restoration they grow only
+    # at feasible points. In restoration a row must not gain weight as its gradient vanishes.
+    shortfall = jnp.concatenate([model.rows[:m_eq], jnp.minimum(model.rows[m_eq:], 0.0)])
+    feasible = jnp.all(abs(shortfall) <= sides.problem.eps**0.5 * sub.sizes)
+    held = jnp.where(sub.restoring, jnp.maximum(sizes, sub.sizes), jnp.minimum(sizes, sub.sizes))
+    sizes = jnp.where(fresh | (feasible & ~sub.restoring), sizes, held)
+    first = level * unit * jnp.where(sub.restoring, jnp.minimum(sub.entry, 1.0), 1.0)
+    span = jnp.maximum(sub.span, 1e-6 * model.length)
+    return Subproblem(jnp.where(fresh, first, sub.barrier), unit, sizes, span, sub.entry)
+
+
+def has_drifted(old: Subproblem, new: Subproblem) -> Array:
+    """Whether the old units no longer describe the problem."""
+    ratio = jnp.where(old.restoring, 4.0, jnp.full_like(old.unit, 100.0))
+    return jnp.any(jnp.concatenate([new.sizes > ratio * old.sizes, new.span > 10 * old.span]))
+
+
+def relax(sides: Sides, sub: Subproblem, model: Model, at: Iterate) -> Model:
+    """Widen, by a tenth of the tolerance, each inequality whose multiplier is running away.
+
+    That happens where the feasible set has no interior, or ends in a cusp.
+    """
+    m_eq = at.y.size
+    sizes = sub.sizes[m_eq:]
+    wild = sides.of_ineq(at.z) * sizes > 1e4 * steepness(sub, model)
+    margin = jnp.where(wild, 0.1 * sides.problem.tol * jnp.minimum(sizes, 1.0), 0.0)
+    return model._replace(rows=model.rows + jnp.concatenate([jnp.zeros_like(at.y), margin]))
+
+
+def steepness(sub: Subproblem, model: Model) -> Array:
+    """The size of ∇f, which is what multipliers have to balance."""
+    return scaling.size_or(scaling.variation(model.gradient, model.length), sub.unit)
+
+
+def centre(
+    sides: Sides, sub: Subproblem, model: Model, at: Iterate, fresh: Array, push: Array
+) -> Iterate:
+    """Fit the slacks to the inequalities, and keep z near μ/gap. If fresh, choose both anew.
+
+    Raising a slack to its inequality lowers both the violation and the barrier function.
+    """
+    m_eq = at.y.size
+    sizes = sub.sizes[m_eq:]
+    slack = jnp.maximum(model.rows[m_eq:], jnp.where(fresh, push * sizes, sides.of_ineq(at.gap)))
+    gap = jnp.concatenate([at.gap[: sides.bounds], slack])
+    central = sub.barrier / gap
+    first = jnp.minimum(central, sub.unit / sides.join(model.length, model.length, sizes))
+    z = jnp.where(fresh, first, jnp.clip(at.z, central / _SPREAD, central * _SPREAD))
+    return Iterate(at.x, gap, at.y, jnp.where(sides.present, z, 0.0))
+
+
+def resume(sides: Sides, sub: Subproblem, model: Model, at: Iterate) -> tuple[Subproblem, Iterate]:
+    """Begin from an earlier solution: μ to suit its error, and gap·z raised to μ.
+
+    An active side keeps its multiplier and an inactive one its gap. x moves so little that the
+    model still serves.
+    """
+    m_eq, n = at.y.size, at.x.size
+    at = at._replace(gap=jnp.maximum(sides.gaps(at.x, model.rows[m_eq:]), 0.0))
+    barrier = jnp.minimum(sub.barrier, _WARM * _target(sub, assess(sides, sub, model, at).overall))
+    extent = sides.join(model.length, model.length, sub.sizes[m_eq:])
+    least = jnp.minimum(barrier / at.z, extent * jnp.minimum(jnp.sqrt(barrier / sub.unit), PUSH))
+    x = sides.push(at.x, least[:n], least[n : 2 * n])
+    gap = jnp.where(sides.present, jnp.maximum(sides.gaps(x, model.rows[m_eq:]), least), 1.0)
+    z = jnp.where(sides.present, jnp.maximum(at.z, barrier / gap), 0.0)
+    return sub._replace(barrier=barrier), Iterate(x, gap, at.y, z)
+
+
+_WARM = 1.0
+
+
+def assess(sides: Sides, sub: Subproblem, model: Model, at: Iterate) -> Errors:
+    """The errors at an iterate."""
+    y = jnp.concatenate(sides.duals(at))
+    residual = model.rows - jnp.concatenate([jnp.zeros_like(at.y), sides.of_ineq(at.gap)])
+    pull = y @ model.jacobian
+    force = jnp.where(sides.free, model.gradient + sub.tether * at.x, 0.0) - sides.onto_x(at.z)
+    primal = (residual + sub.softness * y) / sub.sizes * sub.unit
+    count = jnp.maximum(jnp.sum(sides.present, dtype=y.dtype), 1.0)
+    largest = max_abs(jnp.concatenate([(force - pull) * model.length, primal]))
+    return Errors(residual, pull, jnp.maximum(largest, at.gap @ at.z / count))
+
+
+def lowered(sub: Subproblem, error: Array, idle: Array) -> Array:
+    """μ after a step: it follows the error down, by half at least or not at all.
+
+    So μ tends to 0 only if the error does. Where rounding holds the error up, it falls regardless.
+    """
+    wanted = _target(sub, jnp.where(idle, jnp.minimum(error, sub.barrier), error))
+    return jnp.where(wanted < 0.5 * sub.barrier, wanted, sub.barrier)
+
+
+def _target(sub: Subproblem, error: Array) -> Array:
+    superlinear = _FALL * error * jnp.sqrt(jnp.minimum(error / sub.unit, 1.0))
+    return jnp.maximum(superlinear, jnp.finfo(error.dtype).eps ** 2 * sub.unit)

@@ -1,0 +1,86 @@
+"""What the method knows at a point: values, derivatives, and the Hessian or its BFGS model."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nl.engine.problem import Duals, Point, Problem
+from jaxopt_nl.linalg.control import select
+from jaxopt_nl.parts import scaling
+from jaxopt_nl.parts.curvature.updates import damped_bfgs
+from jaxopt_nl.solvers.constrained.interior_point.iterate import Sides
+
+
+class Model(NamedTuple):
+    """The problem to second order, without its fixed variables.
+
+    Attributes:
+        value: f.
+        gradient: ∇f; zero during restoration, which ignores the objective.
+        rows: The equalities, then the inequalities.
+        jacobian: Their Jacobian.
+        hessian: The Hessian of the Lagrangian, with 0 for any entry that is not finite.
+        length: A long move for each variable.
+    """
+
+    value: Array
+    gradient: Array
+    rows: Array
+    jacobian: Array
+    hessian: Array
+    length: Array
+
+
+class Secant(NamedTuple):
+    """The BFGS matrix, and the first derivatives at the last iterate."""
+
+    matrix: Array
+    x: Array
+    gradient: Array
+    jacobian: Array
+
+
+def expand(sides: Sides, point: Point, hessian: Array, restoring: Array) -> Model:
+    """The model at a point with Jacobians."""
+    free = sides.free
+    return Model(
+        point.value,
+        jnp.where(free & ~restoring, point.gradient, 0.0),
+        jnp.concatenate([point.eq, point.ineq]),
+        jnp.where(free[None, :], _jacobian(point), 0.0),
+        jnp.where(jnp.isfinite(hessian) & free[:, None] & free[None, :], hessian, 0.0),
+        scaling.lengths(sides.problem, point.x),
+    )
+
+
+def differentiate(problem: Problem, x: Array, duals: Duals, weight: Array) -> tuple[Point, Array]:
+    """The point with its Jacobians, and the Hessian of weight·f - λ'eq - μ'ineq."""
+
+    def lagrangian(at: Array) -> Array:
+        pull = duals.eq @ problem.eq(at) + duals.ineq @ problem.ineq(at)
+        return weight * problem.objective(at) - pull
+
+    return problem.linearize(x), jax.hessian(lagrangian)(x)
+
+
+def no_secant(problem: Problem, x: Array) -> Secant:
+    """A placeholder for the first `learn` to replace."""
+    rows = problem.m_eq + problem.m_ineq
+    return Secant(jnp.eye(x.size, dtype=x.dtype), x, x, jnp.zeros((rows, x.size), x.dtype))
+
+
+def learn(sides: Sides, last: Secant, point: Point, duals: Duals, forget: Array) -> Secant:
+    """The damped BFGS update for the move to `point`, or a diagonal in natural units."""
+    gradient = jnp.where(sides.free, point.gradient, 0.0)
+    jacobian = jnp.where(sides.free[None, :], _jacobian(point), 0.0)
+    change = gradient - last.gradient - jnp.concatenate(duals) @ (jacobian - last.jacobian)
+    length = scaling.lengths(sides.problem, point.x)
+    guess = scaling.size_or(scaling.variation(gradient, length), 1.0) / length / length
+    matrix = select(forget, jnp.diag(guess), damped_bfgs(last.matrix, point.x - last.x, change))
+    return Secant(matrix, point.x, gradient, jacobian)
+
+
+def _jacobian(point: Point) -> Array:
+    return jnp.concatenate([point.eq_jacobian, point.ineq_jacobian])

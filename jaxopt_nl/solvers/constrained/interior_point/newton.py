@@ -1,0 +1,95 @@
+"""The primal-dual Newton step of the barrier subproblem, with slacks and bounds eliminated.
+
+    [ W + Σ   -J'     ] [dx]     [ ∇f - J'y - μ/gap of the bounds ]
+    [ J        D + S/Z] [dy] = - [ r + Dy + s - μ/z               ]
+
+Σ = z/gap for the bounds is diagonal, and s, z are zero in the rows of equalities.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nl.linalg.dense import max_abs
+from jaxopt_nl.parts import kkt
+from jaxopt_nl.solvers.constrained.interior_point.barrier import Errors, Subproblem, steepness
+from jaxopt_nl.solvers.constrained.interior_point.iterate import Iterate, Sides, to_boundary
+from jaxopt_nl.solvers.constrained.interior_point.model import Model
+
+_REACH = 10.0  # No variable moves by more than this times max(1, |x|) in one step.
+_RUNAWAY = 1e3  # Multipliers that pull this much harder than ∇f are suspect.
+
+
+class Direction(NamedTuple):
+    """A Newton step.
+
+    Attributes:
+        step: The step, with the part in z already cut to keep z positive.
+        longest: The most of it that may be taken.
+        slope: The derivative of the barrier function along it.
+        shift: What the inertia correction added, or 0.
+        runaway: Whether the multipliers of the equalities are huge and best forgotten. Rows that
+            nearly conflict produce those, and through the Hessian they feed their own growth.
+    """
+
+    step: Iterate
+    longest: Array
+    slope: Array
+    shift: Array
+    runaway: Array
+
+
+def direction(
+    sides: Sides,
+    sub: Subproblem,
+    model: Model,
+    at: Iterate,
+    errors: Errors,
+    damping: Array,
+    last_shift: Array,
+    whole: Array,
+) -> Direction:
+    """The Newton step or, unless `whole`, its part that corrects the rows.
+
+    `damping` is added to W, in units of f over squared lengths.
+    """
+    m_eq, eps, no_eq = at.y.size, sides.problem.eps, jnp.zeros_like(at.y)
+    slack, z_slack = sides.of_ineq(at.gap), sides.of_ineq(at.z)
+    metric = sub.unit / model.length / model.length
+    damping = damping + jnp.where(sub.restoring, sub.barrier / sub.unit, 0.0)
+    diagonal = sides.onto_x(at.z / at.gap, upper_sign=1) + sub.tether + damping * metric
+    system = kkt.factorize(
+        kkt.add_diagonal(model.hessian, jnp.where(sides.free, diagonal, metric)),
+        model.jacobian,
+        sub.softness + jnp.concatenate([no_eq, slack / z_slack]),
+        metric,
+        sub.sizes / sub.unit * sub.sizes,
+        last_shift,
+    )
+
+    repulsion = jnp.where(sides.present, sub.barrier / at.gap, 0.0)
+    gradient = jnp.where(sides.free, model.gradient + sub.tether * at.x, 0.0)
+    off_centre = jnp.where(sides.present & whole, sub.barrier - at.gap * at.z, 0.0)
+    rows = errors.residual + sub.softness * jnp.concatenate([at.y, z_slack])
+    dx, dy = system.solve(
+        jnp.where(whole, errors.pull + sides.onto_x(repulsion) - gradient, 0.0),
+        jnp.concatenate([no_eq, sides.of_ineq(off_centre) / z_slack]) - rows,
+    )
+    ds = (sides.of_ineq(off_centre) - slack * dy[m_eq:]) / z_slack
+    dgap = jnp.where(sides.present, sides.join(dx, -dx, ds), 0.0)
+    dz = (off_centre - at.z * dgap) / at.gap
+
+    excess = max_abs(at.y * sub.sizes[:m_eq]) / steepness(sub, model)
+    runaway = ((excess > _RUNAWAY) & (system.shift > 0)) | (excess > eps**-0.6)
+    runaway &= ~sub.restoring
+    dy = jnp.where(runaway, 0.0, dy[:m_eq])
+
+    fraction = jnp.clip(1 - sub.barrier / sub.unit, 0.99, 1 - 100 * eps)
+    reach = _REACH / max_abs(dx / jnp.maximum(abs(at.x), 1.0))
+    longest = jnp.minimum(to_boundary(at.gap, dgap, fraction), reach)
+    step = Iterate(dx, dgap, dy, to_boundary(at.z, dz, fraction) * dz)
+    change = model.jacobian @ dx - jnp.concatenate([no_eq, ds])
+    penalty = jnp.where(sub.restoring, errors.residual / sub.softness, 0.0)
+    slope = jnp.concatenate([gradient, -repulsion, penalty]) @ jnp.concatenate([dx, dgap, change])
+    return Direction(step, longest, slope, system.shift, runaway)

@@ -1,0 +1,112 @@
+"""What to do when the line search gets nowhere: restore feasibility, start again, or stop."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_nl.engine.status import Status, stop_if
+from jaxopt_nl.solvers.constrained.interior_point.barrier import PUSH, Subproblem
+from jaxopt_nl.solvers.constrained.interior_point.iterate import Iterate, Sides
+from jaxopt_nl.solvers.constrained.interior_point.search import NEARLY_FEASIBLE, Search
+
+_JAMMED = 8  # Short steps in a row that send an infeasible iterate to restoration.
+_IDLE = 8  # Steps in a row within rounding that end the solve.
+_RESTARTS = 3
+_JOLT = 0.3
+
+
+class Watch(NamedTuple):
+    """Signs of trouble.
+
+    Attributes:
+        short: How many steps in a row were short and left the violation as it was.
+        idle: How many steps in a row changed nothing but rounding errors.
+        restarts: How often the method has started again.
+        target: The violation that ends restoration. It falls tenfold each time, so the two
+            phases cannot undo each other's work for ever.
+    """
+
+    short: Array
+    idle: Array
+    restarts: Array
+    target: Array
+
+    def after_step(self, sub: Subproblem, old: Search, new: Search, eps: float) -> "Watch":
+        """The counts once the search `old` has led to the search `new`."""
+        stuck = new.violation > jnp.maximum(0.9 * old.violation, NEARLY_FEASIBLE)
+        tiny = jnp.all(abs(new.step.x) <= 10 * eps * abs(new.base.x) + eps**2)
+        tiny &= sub.restoring | (new.violation <= NEARLY_FEASIBLE)
+        flat = (abs(new.slope) <= 10 * eps * abs(new.merit)) & (new.error > 0.9 * old.error)
+        flat &= sub.restoring | ~new.infeasible(eps)
+        return self._replace(
+            short=jnp.where(stuck & (old.length < 0.02), self.short + 1, 0),
+            idle=jnp.where(tiny | flat, self.idle + 1, 0),
+        )
+
+
+class Recovery(NamedTuple):
+    """A decision.
+
+    Attributes:
+        fresh: Whether to begin a new subproblem at the base of the search.
+        jolt: Whether to move away from the base first.
+        entry: `Subproblem.entry` from now on.
+        watch: The counts from now on.
+        stop: Why to give up, if at all.
+    """
+
+    fresh: Array
+    jolt: Array
+    entry: Array
+    watch: Watch
+    stop: Array
+
+
+def decide(sub: Subproblem, search: Search, watch: Watch, stepped: Array, eps: float) -> Recovery:
+    """Choose the phase of the next tick.
+
+    Only a restoration that converges, while the violation stays, shows infeasibility. As that
+    may be a saddle or a poor local minimum of the violation, it must happen from several points.
+    """
+    restoring, violation = sub.restoring, search.violation
+    failed = search.exhausted(sub, eps) | (watch.idle > _IDLE)
+    enter = ~restoring & (failed | (watch.short >= _JAMMED)) & search.infeasible(eps)
+    enter &= (watch.idle <= _IDLE) | (violation > eps**0.5)
+    leave = restoring & stepped & (violation <= watch.target)
+    negligible = eps**0.5 * sub.unit / sub.entry * violation * violation
+    converged = stepped & (jnp.maximum(search.error, abs(search.slope)) <= negligible)
+    lost = ~enter & ~leave & (failed | (restoring & converged))
+    infeasible = lost & restoring & (violation > eps**0.5)
+    nearly_solved = ~restoring & (search.error <= eps**0.5 * sub.unit)
+    restart = lost & ~nearly_solved & (watch.restarts < _RESTARTS)
+
+    fresh = enter | leave | restart
+    target = jnp.where(enter, 0.1 * jnp.minimum(violation, watch.target), watch.target)
+    watch = Watch(
+        jnp.where(fresh, 0, watch.short),
+        jnp.where(fresh, 0, watch.idle),
+        jnp.where(restart, watch.restarts + 1, watch.restarts),
+        jnp.where(restart, jnp.inf, target),
+    )
+    entry = jnp.where(enter, violation, jnp.where(fresh, 0.0, sub.entry))
+    stop = stop_if((infeasible & ~fresh, Status.INFEASIBLE), (lost & ~fresh, Status.STALLED))
+    return Recovery(fresh, restart & infeasible, entry, watch, stop)
+
+
+def reopen(sides: Sides, search: Search, recovery: Recovery, lengths: Array) -> Search:
+    """The search whose trial begins a new subproblem, with no multipliers.
+
+    A jolt is an irregular move, to break any symmetry that holds x on a saddle. Being a step, it
+    is halved if the functions are not finite there.
+    """
+    base = search.base
+    pattern = jnp.asarray(np.sin(np.arange(1, base.x.size + 1) ** 2), base.x.dtype)
+    restarts = recovery.watch.restarts
+    size = jnp.where(restarts % 2 == 0, -_JOLT, _JOLT) * restarts.astype(base.x.dtype)
+    moved = sides.push(base.x + size * lengths * pattern, PUSH * lengths, PUSH * lengths)
+    dx = jnp.where(recovery.jolt & sides.free, moved - base.x, 0.0)
+    step = Iterate(dx, *(jnp.zeros_like(part) for part in base[1:]))
+    base = base._replace(y=step.y, z=step.z)
+    return search._replace(base=base, step=step, length=jnp.ones_like(search.length))
