@@ -7,6 +7,7 @@ from jaxopt_nl.api.fixed_point import fixed_point
 from jaxopt_nl.api.multistart import MultistartSolution, multistart
 from jaxopt_nl.api.nonlinear import least_squares, minimize, root
 from jaxopt_nl.api.quadratic import solve_lp, solve_qp
+from jaxopt_nl.api.stepwise import stepwise
 from jaxopt_nl.diagnostics.derivatives import DerivativeCheck, check_derivatives
 from jaxopt_nl.diagnostics.numerical import complex_step, finite_difference
 from jaxopt_nl.diagnostics.optimality import OptimalityCheck, check_optimality
@@ -120,5 +121,6 @@ __all__ = [
     "scipy",
     "solve_lp",
     "solve_qp",
+    "stepwise",
     "stop_if",
 ]
