@@ -40,6 +40,12 @@ def read_bounds(bounds: Any, x0: Any, names: tuple[str, str] | None = None) -> S
     return lower, upper
 
 
+def is_number_list(tree: Any) -> bool:
+    """Whether a tree is a plain list or tuple of scalars, and so may stand for a vector."""
+    scalars = type(tree) in (list, tuple) and all(is_numeric(v) and not np.ndim(v) for v in tree)
+    return scalars and len(tree) > 0
+
+
 def _is_pair(side: Any) -> bool:
     return isinstance(side, tuple | list) and len(side) == 2
 
@@ -48,9 +54,8 @@ def _spread(side: Any, node: Any, absent: float, name: str) -> list[Any]:
     """The bound of each numeric leaf of `node`, for a `side` that is a prefix of it."""
     if side is None or is_numeric(side):
         leaves = list(filter(is_numeric, jax.tree.leaves(node)))
-        if np.ndim(side) == 1 and isinstance(node, list | tuple) and len(side) == len(node):
-            if all(is_numeric(leaf) and np.ndim(leaf) == 0 for leaf in node):
-                return _spread(list(side), node, absent, name)
+        if is_number_list(node) and np.shape(side) == (len(node),):
+            return _spread(list(side), node, absent, name)
         return [_fit(absent if side is None else side, leaf, name) for leaf in leaves]
     if isinstance(side, list | tuple) and is_numeric(node):
         filled = jax.tree.map(lambda v: absent if v is None else v, side, is_leaf=_is_none)

@@ -6,12 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxopt_nl.api import checks
-from jaxopt_nl.api.bounds import Sides, read_bounds
+from jaxopt_nl.api.bounds import Sides, is_number_list, read_bounds
 from jaxopt_nl.api.cache import wrap
-from jaxopt_nl.engine.layout import is_numeric
 from jaxopt_nl.engine.losses import LOSSES
 from jaxopt_nl.engine.problem import Kind
 from jaxopt_nl.engine.solver import Solver
@@ -103,7 +101,7 @@ def readings(call: Call) -> Iterator[Call]:
     function needs an array.
     """
     yield from _with_fixed_numbers(call)
-    if type(call.x0) in (list, tuple) and call.x0 and all(map(_is_scalar, call.x0)):
+    if is_number_list(call.x0):
         bounds = call.bounds and tuple([_stack(side)] for side in call.bounds)
         yield from _with_fixed_numbers(dataclasses.replace(call, x0=_stack(call.x0), bounds=bounds))
 
@@ -116,10 +114,6 @@ def _with_fixed_numbers(call: Call) -> Iterator[Call]:
         if types[-1] in present:
             fixed = wrap(parts, lambda leaf, types=types: type(leaf) in types)  # type: ignore[misc]
             yield dataclasses.replace(call, **fixed)
-
-
-def _is_scalar(value: Any) -> bool:
-    return is_numeric(value) and np.ndim(value) == 0
 
 
 def _stack(numbers: Any) -> Any:

@@ -1,22 +1,23 @@
 """What `solver=None` and `tol=None` mean."""
 
-import importlib
-
 from jaxopt_nl.engine.problem import Kind, Problem
 from jaxopt_nl.engine.solver import Solver
+from jaxopt_nl.solvers.bounded import default as bounded
+from jaxopt_nl.solvers.constrained import default as constrained
+from jaxopt_nl.solvers.equations import default as equations
+from jaxopt_nl.solvers.quadratic import default as quadratic
+from jaxopt_nl.solvers.unconstrained import default as unconstrained
 
 
 def choose(problem: Problem) -> Solver:
     """The default solver: the family follows from the kind, the member from the size."""
     if problem.kind is Kind.QP:
-        family = "quadratic"
-    elif problem.constrained:
-        family = "constrained"
-    elif problem.has_residual:
-        family = "equations"
-    else:
-        family = "bounded" if problem.bounded else "unconstrained"
-    return importlib.import_module(f"jaxopt_nl.solvers.{family}.default").choose(problem)
+        return quadratic.choose(problem)
+    if problem.constrained:
+        return constrained.choose(problem)
+    if problem.has_residual:
+        return equations.choose(problem)
+    return (bounded if problem.bounded else unconstrained).choose(problem)
 
 
 def tolerance(kind: Kind, eps: float) -> float:

@@ -145,15 +145,15 @@ def _floors(
 ) -> tuple[Array, Array]:
     """What to forgive of each force and row, given the measured effect of rounding."""
     # Far enough out every error is rounding, so a runaway x earns only a limited allowance.
-    runaway = max_abs(at.x) > 100 * jnp.maximum(max_abs(x0), 1.0)
+    runaway = verdict.remoteness(at.x, x0) > verdict.HOME
 
     def limited(floor: Array, scale: Array) -> Array:
-        limit = jnp.maximum(problem.eps ** (1 / 3) * scale, jnp.sqrt(problem.tol))
+        limit = jnp.maximum(problem.eps**0.5 * scale, jnp.sqrt(problem.tol))
         return jnp.where(runaway, jnp.minimum(floor, limit), floor)
 
     if problem.kind is not Kind.ROOT:
         negligible = _NEGLIGIBLE * jnp.minimum(scales.slope, 1.0) / jnp.maximum(jnp.abs(at.x), 1.0)
-        force = limited(force, scales.slope) + negligible
+        force = limited(force, scales.home[0]) + negligible
         if problem.constrained:
             force += _ROUNDINGS * problem.eps * jnp.abs(at.gradient)
-    return force, limited(rows, max_abs(scales.rows))
+    return force, limited(rows, scales.home[1])

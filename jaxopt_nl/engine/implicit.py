@@ -17,6 +17,7 @@ from jaxopt_nl.engine.audit import scatter_pattern
 from jaxopt_nl.engine.loop import Best
 from jaxopt_nl.engine.modes import moving_indices, replaced
 from jaxopt_nl.engine.problem import Duals, Kind, Problem
+from jaxopt_nl.linalg.control import guard, vary, varying_axes
 from jaxopt_nl.linalg.dense import max_abs
 from jaxopt_nl.linalg.implicit_solve import implicit_solve
 
@@ -42,8 +43,10 @@ def answer(problem: Problem, best: Best, success: Array) -> Answer:
 
     @jax.custom_jvp
     def solved(*leaves: Array) -> Answer:
-        problem, best, _ = jax.tree.unflatten(structure, leaves)
-        return _answer(problem, best.x, best.duals, best.force, best.value)
+        problem, best, success = jax.tree.unflatten(structure, leaves)
+        found = _answer(problem, best.x, best.duals, best.force, best.value)
+        # Under vmap each tangent is batched like `success`, and JAX needs its value to be, too.
+        return jax.tree.map(lambda leaf: jnp.where(success, leaf, leaf), found)
 
     def rule(leaves: Sequence[Array], tangents: Sequence[Any]) -> tuple[Answer, Answer]:
         problem, best, success = jax.tree.unflatten(structure, leaves)
@@ -51,7 +54,7 @@ def answer(problem: Problem, best: Best, success: Array) -> Answer:
 
         def gate(tangent: Array) -> Array:
             # Applied on the way in and on the way out, it stops a NaN in either mode.
-            return tangent if tangent.dtype == jax.dtypes.float0 else jnp.where(success, tangent, 0)
+            return tangent if tangent.dtype == jax.dtypes.float0 else guard(success, tangent, 0)
 
         def problem_with(data: list[Array]) -> Problem:
             return jax.tree.unflatten(structure, replaced(leaves, moving, data))[0]
@@ -59,7 +62,7 @@ def answer(problem: Problem, best: Best, success: Array) -> Answer:
         data, change = [leaves[i] for i in moving], [gate(tangents[i]) for i in moving]
         with jax.default_matmul_precision("highest"):
             z = jnp.concatenate([found.x, *found.duals])
-            free = lax.stop_gradient(_free(lax.stop_gradient(problem), best))
+            free = vary(_free(lax.stop_gradient(problem), best), varying_axes(z))
 
             def pinned(data: list[Array]) -> Array:
                 return _bounds_in_force(problem_with(data), best, free)
@@ -72,7 +75,7 @@ def answer(problem: Problem, best: Best, success: Array) -> Answer:
                 push = jax.jvp(conditions, (z, data), (dz, change))[1]
             else:
                 push = jax.jvp(lambda data: conditions(z, data), (data,), (change,))[1]
-            dz = dz - _solve(problem, z, free, push)
+            dz = dz - _solve(problem, z, free, gate(push))
 
             def outputs(z: Array, data: list[Array]) -> Answer:
                 return _outputs(problem_with(data), z, best, free)
@@ -122,7 +125,7 @@ def _free(problem: Problem, best: Best) -> Array:
     if problem.kind is Kind.ROOT:
         return free_x if _is_square_root(problem) else problem.lower < problem.upper
     if problem.bounded or problem.m_ineq:
-        probes = jnp.stack([scatter_pattern(x, seed) for seed in range(4)])
+        probes = vary(jnp.stack([scatter_pattern(x, seed) for seed in range(4)]), varying_axes(x))
         bending = jnp.abs(jax.vmap(problem.hessian_operator(x, best.duals))(probes))
         bending = jnp.max(jnp.where(jnp.isfinite(bending), bending, 0.0), 0)
         slope = max_abs(jax.grad(problem.objective)(x)) / jnp.maximum(max_abs(x), 1.0)

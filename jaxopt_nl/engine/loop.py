@@ -15,7 +15,7 @@ from jaxopt_nl.engine.solution import Iterate
 from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.status import Status, is_any, stop_if
 from jaxopt_nl.engine.verdict import Evidence, Scales, Verdict
-from jaxopt_nl.linalg.control import select
+from jaxopt_nl.linalg.control import select, vary, varying_axes
 from jaxopt_nl.linalg.dense import max_abs
 
 AWAITS_AUDIT = 16
@@ -53,6 +53,7 @@ class Progress(NamedTuple):
     scales: Scales
     ticks: Array
     idle: Array  # Ticks since the best point changed. Negative while audits are put off.
+    records: Array  # The least error, plain and relative, since the objective last fell.
     held: Array  # Whether the solver asked to go on from the best point.
     was_feasible: Array
 
@@ -104,15 +105,19 @@ class Machine:
             history = Iterate(count, count, path, blank, blank, blank)
         outcome = Outcome(stop_if(), zero, zero, best, history)
         no = jnp.asarray(False)
-        progress = Progress(outcome, verdict.no_scales(problem), zero, zero, no, no)
+        progress = Progress(
+            outcome, verdict.no_scales(problem), zero, zero, jnp.stack([unknown] * 2), no, no
+        )
         state = State(self.solver.init(problem, self.start), progress)
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
+        state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
+        return vary(state, varying_axes(x))
 
     def tick(self, state: State) -> State:
         """Let the solver evaluate one point, and judge it."""
         solver_state, report = self.solver.tick(self.problem, state.solver)
         solver_state = _like(state.solver, solver_state, self.solver)
-        return State(solver_state, self._record(state.progress, report))
+        following = State(solver_state, self._record(state.progress, report))
+        return vary(following, varying_axes(self.start.x))
 
     def settle(self, progress: Progress) -> Progress:
         """Audit the best point if the status awaits that; otherwise change nothing."""
@@ -120,7 +125,9 @@ class Machine:
         passes, scales = audit(
             self.problem, outcome.best.x, outcome.best.duals, progress.scales, self.start.x, waiting
         )
-        status = jnp.where(passes, int(Status.SUCCESS), outcome.status % AWAITS_AUDIT)
+        status = outcome.status % AWAITS_AUDIT
+        lost = waiting & is_any(status, Status.STALLED) & self._lost_on_a_ray(progress)
+        status = _or_else(stop_if((passes, Status.SUCCESS), (lost, Status.UNBOUNDED)), status)
         return progress._replace(
             outcome=outcome._replace(status=status),
             scales=scales,
@@ -131,6 +138,9 @@ class Machine:
         problem, outcome, first = self.problem, progress.outcome, progress.ticks == 0
         at = verdict.gather(problem, report.point, report.duals, report.pull)
         wider = verdict.widen(problem, progress.scales, at.x, at.gradient, at.rows)
+        home = jnp.stack([wider.slope, max_abs(wider.rows)])
+        near = verdict.remoteness(at.x, self.start.x) <= verdict.HOME
+        wider = wider._replace(home=jnp.where(near, home, wider.home))
         errors = verdict.judge(problem, at, wider)
         finite = jnp.isfinite(at.value) & jnp.isfinite(errors.optimality + errors.violation)
         accepted, hold = first | jnp.asarray(report.accepted), jnp.asarray(report.hold)
@@ -139,11 +149,13 @@ class Machine:
         solved = accepted & finite & errors.passes & ~hold
         unbounded = finite & ~first & self._runs_away(progress, at, errors)
         disproved = is_any(stop, Status.INFEASIBLE, Status.UNBOUNDED)
-        better = accepted & finite & (disproved | self._improves(outcome.best, at, errors))
+        improves, records = self._rank(progress, at, errors, wider)
+        better = accepted & finite & (disproved | improves)
         keep = first | solved | unbounded | better
         force = at.force if problem.bounded else outcome.best.force
         best = Best(at.x, at.value, errors.optimality, errors.violation, at.duals, force)
-        best, held = select(keep, (best, hold), (outcome.best, progress.held))
+        kept = (outcome.best, progress.held, progress.records)
+        best, held, records = select(keep, (best, hold, records), kept)
 
         steps = outcome.steps + (accepted & ~first).astype(jnp.int32)
         evals = outcome.evals + jnp.asarray(report.evals, jnp.int32)
@@ -165,7 +177,9 @@ class Machine:
             stop_if((accepted & ~finite, Status.NOT_FINITE), (spent, Status.MAX_STEPS)),
         )
         curious = ~held & (idle >= jnp.where(nearly, 0, _PATIENCE))
-        needs_audit = curious | ~is_any(doubt, Status.RUNNING)
+        # A solve that was cut off while it still made progress is not at the limit of rounding.
+        cut_off = is_any(doubt, Status.MAX_STEPS) & (idle < 3)
+        needs_audit = curious | ~(is_any(doubt, Status.RUNNING) | cut_off)
         status = _or_else(status, jnp.where(needs_audit, doubt + AWAITS_AUDIT, doubt))
 
         iterate = Iterate(steps, evals, at.x, at.value, errors.optimality, errors.violation)
@@ -178,20 +192,40 @@ class Machine:
             select(accepted & finite, wider, progress.scales),
             ticks,
             idle,
+            records,
             held,
             was_feasible,
         )
 
-    def _improves(self, best: Best, at: Evidence, errors: Verdict) -> Array:
-        """Whether a new iterate is a better answer: lower, or nearer to optimality."""
-        problem = self.problem
-        error, least = (jnp.maximum(e.optimality, e.violation) for e in (errors, best))
-        lower = at.value < best.value - 10 * problem.eps * jnp.abs(best.value)
-        if not problem.constrained:
-            return lower | (error < least)
-        # Far from a solution, value and violation trade off in ways that only the solver knows.
-        lower &= errors.violation <= best.violation
-        return lower | (error < least) | (least > jnp.sqrt(problem.tol))
+    def _rank(
+        self, progress: Progress, at: Evidence, errors: Verdict, scales: Scales
+    ) -> tuple[Array, Array]:
+        """Whether an iterate is a better answer, being lower or nearer optimality; new records."""
+        problem, best = self.problem, progress.outcome.best
+        ahead = at.value < best.value - 10 * problem.eps * jnp.abs(best.value)
+        plain = relative = jnp.maximum(errors.optimality, errors.violation)
+        if problem.constrained:
+            # Far from a solution, value and violation trade off in ways only the solver knows.
+            ahead &= errors.violation <= best.violation
+            ahead |= progress.records[0] > jnp.sqrt(problem.tol)
+        else:
+            relative = verdict.relative_error(problem, at, scales)
+        error = jnp.stack([plain, relative])
+        records = jnp.where(ahead, error, jnp.minimum(error, progress.records))
+        return ahead | jnp.any(error < progress.records), records
+
+    def _lost_on_a_ray(self, progress: Progress) -> Array:
+        """Whether f has fallen in step with x until x was too large to keep to its ray."""
+        problem, best = self.problem, progress.outcome.best
+        far = verdict.remoteness(best.x, self.start.x) > max(1e-3 / problem.eps, 1e6)
+        fell = best.value < -(problem.eps**0.5) * max_abs(best.x) * progress.scales.home[0]
+        return far & fell & self._is_feasible_far_out(progress, best.x, best.violation)
+
+    def _is_feasible_far_out(self, progress: Progress, x: Array, violation: Array) -> Array:
+        if not self.problem.constrained:
+            return jnp.asarray(True)
+        rounding = jnp.where(progress.was_feasible, 100 * self.problem.eps * max_abs(x), 0.0)
+        return violation <= self.problem.tol + rounding
 
     def _runs_away(self, progress: Progress, at: Evidence, errors: Verdict) -> Array:
         """Whether a feasible point lies absurdly far down a slope that has not flattened."""
@@ -203,10 +237,7 @@ class Machine:
         steep = jnp.sum(jnp.where(beyond, -at.gradient * at.x, 0.0)) > 1e-3 * jnp.abs(at.value)
         sunk = (at.value < -1e30) & (at.value < 1e3 * progress.outcome.best.value)
         falling = (at.value < jnp.minimum(progress.outcome.best.value, 0.0)) & (steep | sunk)
-        if not problem.constrained:
-            return falling
-        rounding = jnp.where(progress.was_feasible, 100 * problem.eps * max_abs(at.x), 0.0)
-        return falling & (errors.violation <= problem.tol + rounding)
+        return falling & self._is_feasible_far_out(progress, at.x, errors.violation)
 
     def _bounds_cross(self) -> Array:
         if not self.problem.bounded:

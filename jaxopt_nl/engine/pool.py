@@ -2,7 +2,7 @@
 
 JAX would batch the loop by running every member until the slowest ends. The pool keeps a fixed
 number of lanes instead: it ticks them a few times, writes out the finished ones, and refills those
-from the queue.
+from the queue. On a CPU, a problem small enough to be one native kernel runs in a single lane.
 """
 
 import math
@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxopt_nl.engine import width
+from jaxopt_nl.engine import native, width
 from jaxopt_nl.engine.loop import Machine, Outcome, Progress, State, is_running, is_waiting
+from jaxopt_nl.engine.shards import per_shard
 from jaxopt_nl.engine.tracing import Traced, trace
 from jaxopt_nl.linalg.control import fori_loop, rarely, select, while_loop
 
@@ -64,7 +65,7 @@ def _batchable(batch: Batch, arrays: Sequence[Array]) -> Outcome:
 
     @custom_vmap
     def solve(*arrays: Array) -> Outcome:
-        return _solve(batch, arrays)
+        return per_shard(_solve, batch, arrays)
 
     @solve.def_vmap
     def rule(size: int, mapped: Sequence[bool], *arrays: Array) -> tuple[Outcome, Any]:
@@ -76,21 +77,29 @@ def _batchable(batch: Batch, arrays: Sequence[Array]) -> Outcome:
 
 
 def _solve(batch: Batch, arrays: Sequence[Array]) -> Outcome:
-    if not batch.shape:
-        return _solve_alone(batch.assemble(arrays))
     size, program = math.prod(batch.shape), batch.assemble(arrays)
-    out = jax.tree.map(
-        lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype),
-        program.init.shapes.progress.outcome,
-    )
-    if size > 0:
-        own = [(a, sum(axes)) for a, axes in zip(arrays, batch.axes, strict=True) if any(axes)]
-        data = sum(math.prod(array.shape[rank:]) * array.dtype.itemsize for array, rank in own)
-        lanes = 1 if batch.serial else width.choose(program.tick, data, size)
-        out = (
-            _solve_in_turn(batch, arrays, out) if lanes == 1 else _drain(batch, arrays, out, lanes)
+    whole = native.suits(*program)
+    execute = native.run if whole else lambda function: function()
+    if not batch.shape:
+        return execute(lambda: _solve_alone(program))
+    own = [(array, sum(axes)) for array, axes in zip(arrays, batch.axes, strict=True) if any(axes)]
+    data = sum(math.prod(array.shape[rank:]) * array.dtype.itemsize for array, rank in own)
+    lanes = 1 if whole or batch.serial else width.choose(program.tick, data, size)
+
+    def solve_all() -> Outcome:
+        out = _blank(program.init.shapes.progress.outcome, size)
+        if size == 0:
+            return out
+        return (
+            _drain(batch, arrays, out, lanes) if lanes > 1 else _solve_in_turn(batch, arrays, out)
         )
+
+    out = execute(solve_all) if size else solve_all()
     return jax.tree.map(lambda leaf: leaf.reshape(*batch.shape, *leaf.shape[1:]), out)
+
+
+def _blank(shapes: Any, count: int) -> Any:
+    return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
 
 
 def advance(program: Program, state: State, going: Callable[[Progress], Any]) -> State:
@@ -155,7 +164,7 @@ def _drain(batch: Batch, arrays: Sequence[Array], out: Outcome, lanes: int) -> O
             return jax.vmap(lane, (in_axes, *[0] * len(per_lane)))(data, *per_lane)
 
         state = each(_refill, pool.lanes, pool.fresh)
-        state = fori_loop(0, width.burst(lanes, size), lambda _, state: each(_tick, state), state)
+        state = fori_loop(0, width.BURST, lambda _, state: each(_tick, state), state)
 
         # An audit costs every lane a few evaluations, so it waits until enough lanes need one.
         waiting, running = jnp.sum(is_waiting(state.progress)), jnp.sum(is_running(state.progress))
@@ -173,9 +182,7 @@ def _drain(batch: Batch, arrays: Sequence[Array], out: Outcome, lanes: int) -> O
         fresh = done & (member < size)
         return _Pool(state._replace(progress=progress), member, fresh, pool.queue + rank[-1], out)
 
-    empty = jax.tree.map(
-        lambda leaf: jnp.zeros((lanes, *leaf.shape), leaf.dtype), batch.assemble(arrays).init.shapes
-    )
+    empty = _blank(batch.assemble(arrays).init.shapes, lanes)
     first = _Pool(
         empty, jnp.arange(lanes, dtype=jnp.int32), jnp.ones(lanes, bool), jnp.int32(lanes), out
     )

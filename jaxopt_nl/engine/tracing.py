@@ -1,10 +1,13 @@
 """Functions traced once, with everything they close over made explicit."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+
+CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+"""Primitives that, once nothing more is differentiated, only run the program in this parameter."""
 
 
 @jax.tree_util.register_dataclass
@@ -36,12 +39,23 @@ def trace(function: Callable[..., Any], *examples: Any) -> Traced:
     return Traced(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes))
 
 
-def equations(program: Any) -> Any:
+def equations(program: Any) -> Iterator[Any]:
     """Every equation of a traced program, those of nested programs included."""
     for equation in program.eqns:
         yield equation
-        for parameter in equation.params.values():
-            for item in parameter if isinstance(parameter, tuple) else (parameter,):
-                inner = getattr(item, "jaxpr", item)
-                if hasattr(inner, "eqns"):
-                    yield from equations(inner)
+        for inner in nested_programs(equation):
+            yield from equations(inner)
+
+
+def nested_programs(equation: Any) -> list[Any]:
+    """The programs that one equation runs."""
+    groups = (value if isinstance(value, tuple) else (value,) for value in equation.params.values())
+    programs = (getattr(item, "jaxpr", item) for group in groups for item in group)
+    return [program for program in programs if hasattr(program, "eqns")]
+
+
+def apply(equation: Any, *arrays: Any, **changes: Any) -> list[Any]:
+    """The results of one equation's primitive on other arrays, and with changed parameters."""
+    primitive = equation.primitive
+    results = primitive.bind(*arrays, **primitive.get_bind_params(equation.params | changes))
+    return list(results) if primitive.multiple_results else [results]

@@ -13,6 +13,9 @@ from jax import Array
 from jaxopt_nl.engine.problem import Duals, Kind, Point, Problem
 from jaxopt_nl.linalg.dense import max_abs
 
+HOME = 100.0
+"""The `remoteness` within which x counts as near the start."""
+
 
 class Evidence(NamedTuple):
     """All that the verdict needs to know about a point."""
@@ -32,6 +35,7 @@ class Scales(NamedTuple):
     gradient: Array
     rows: Array
     slope: Array  # Of the objective as a whole.
+    home: Array  # The slope and the largest row, as they were before x strayed far from the start.
 
 
 class Verdict(NamedTuple):
@@ -59,7 +63,7 @@ def no_duals(problem: Problem) -> Duals:
 
 def no_scales(problem: Problem) -> Scales:
     """The scales before any point has been seen."""
-    shapes = (problem.n, count_forces(problem), count_rows(problem), ())
+    shapes = (problem.n, count_forces(problem), count_rows(problem), (), 2)
     return Scales(*(jnp.zeros(shape, problem.dtype) for shape in shapes))
 
 
@@ -88,12 +92,27 @@ def widen(problem: Problem, scales: Scales, x: Array, gradient: Array, rows: Arr
     slope = jnp.abs(gradient)
     if problem.constrained:
         slope = slope * jnp.maximum(jnp.abs(x), 1.0)
-    return Scales(
-        jnp.maximum(scales.x, jnp.abs(x)),
-        jnp.maximum(scales.gradient, jnp.abs(gradient)),
-        jnp.maximum(scales.rows, jnp.abs(rows)),
-        jnp.maximum(scales.slope, max_abs(slope)),
+    return scales._replace(
+        x=jnp.maximum(scales.x, jnp.abs(x)),
+        gradient=jnp.maximum(scales.gradient, jnp.abs(gradient)),
+        rows=jnp.maximum(scales.rows, jnp.abs(rows)),
+        slope=jnp.maximum(scales.slope, max_abs(slope)),
     )
+
+
+def remoteness(x: Array, x0: Array) -> Array:
+    """How many times larger x is than the start, or than 1."""
+    return max_abs(x) / jnp.maximum(max_abs(x0), 1.0)
+
+
+def relative_error(problem: Problem, at: Evidence, scales: Scales) -> Array:
+    """The largest error as a share of what it once was. It ranks points whatever their units."""
+    error, scale = (
+        (at.rows, scales.rows) if problem.kind is Kind.ROOT else (at.force, scales.gradient)
+    )
+    if problem.bounded and problem.kind is not Kind.ROOT:
+        error = jnp.where(room(problem, at.x, at.force) > 0, error, 0.0)
+    return max_abs(error / jnp.maximum(scale, jnp.finfo(problem.dtype).tiny))
 
 
 def judge(

@@ -14,6 +14,9 @@ CPU_LANES = 128
 ACCELERATOR_BYTES = 2**30
 ACCELERATOR_LANES = 2**16
 
+BURST = 4
+"""The number of ticks between two refills."""
+
 
 def choose(tick: Traced, data_bytes: int, size: int) -> int:
     """The number of lanes for `size` members that each bring `data_bytes` of their own."""
@@ -24,11 +27,6 @@ def choose(tick: Traced, data_bytes: int, size: int) -> int:
     lanes = min(CPU_BYTES // lane, CPU_LANES)
     # A few lanes pay for masking without filling the vector units.
     return 1 if lanes < 16 else min(2 ** int(math.log2(lanes)), size)
-
-
-def burst(lanes: int, size: int) -> int:
-    """The number of ticks between two refills."""
-    return 4
 
 
 def _on_cpu() -> bool:

@@ -1,0 +1,183 @@
+"""A traced program replayed with plain loops in place of what XLA would hand to a library."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Literal
+
+from jaxopt_nl.engine.tracing import CALLS, apply, nested_programs
+
+LIBRARY_REDUCTION = 4096
+"""XLA reduces an array of this many entries, or more, with a library."""
+
+NESTING = frozenset({*CALLS, "cond", "scan", "while"})
+"""Primitives that only run other programs."""
+
+_SCATTERS = {"scatter", "scatter-add", "scatter-mul", "scatter-min", "scatter-max", "scatter-sub"}
+_LARGEST_PRODUCT = 2**15  # Multiplications in a matrix product, beyond which a library is faster.
+
+
+def cpu_equations(*programs: Any) -> Iterator[Any]:
+    """Every equation that a CPU may run, those of nested programs included."""
+    for program in programs:
+        for equation in program.eqns:
+            yield equation
+            yield from cpu_equations(*_cpu_programs(equation))
+
+
+def _cpu_programs(equation: Any) -> list[Any]:
+    """The programs that an equation runs; of a `platform_dependent`, only the CPU's."""
+    programs, platforms = nested_programs(equation), equation.params.get("branches_platforms")
+    if platforms is None:
+        return programs
+    chosen = (
+        p for p, names in zip(programs, platforms, strict=True) if not names or "cpu" in names
+    )
+    return [next(chosen)]
+
+
+def handles(equation: Any) -> bool:
+    """Whether this is a product or a scatter that needs no library once it has been replayed."""
+    name = equation.primitive.name
+    if name in _SCATTERS:
+        return not equation.params["dimension_numbers"].operand_batching_dims
+    if name != "dot_general":
+        return False
+    dtypes = {variable.aval.dtype for variable in (*equation.invars, *equation.outvars)}
+    work = math.prod(_product_sizes(equation))
+    return len(dtypes) == 1 and dtypes.pop().itemsize >= 4 and work <= _LARGEST_PRODUCT
+
+
+def replay(program: Any, values: Sequence[Any]) -> list[Any]:
+    """The results of a program, given its constants and then its inputs."""
+    known = dict(zip((*program.constvars, *program.invars), values, strict=True))
+
+    def read(variable: Any) -> Any:
+        return variable.val if isinstance(variable, Literal) else known[variable]
+
+    for equation in program.eqns:
+        inputs, name = list(map(read, equation.invars)), equation.primitive.name
+        inner = _cpu_programs(equation) if name in NESTING else []
+        if any(map(_needs_loop, cpu_equations(*inner))):
+            results = _nested(equation, inputs)
+        elif _needs_loop(equation):
+            results = [(_scatter if name in _SCATTERS else _product)(equation, *inputs)]
+        else:
+            results = apply(equation, *inputs)
+        known.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, program.outvars))
+
+
+def _needs_loop(equation: Any) -> bool:
+    if equation.primitive.name in _SCATTERS:
+        return len(equation.invars[1].aval.shape) > 1
+    if equation.primitive.name != "dot_general":
+        return False
+    ranks = sorted(len(variable.aval.shape) for variable in equation.invars)
+    summed, paired = equation.params["dimension_numbers"]
+    return ranks not in ([1, 1], [1, 2]) or len(summed[0]) != 1 or bool(paired[0])
+
+
+def _nested(equation: Any, inputs: list[Any]) -> list[Any]:
+    name, params = equation.primitive.name, equation.params
+
+    def function(closed: Any, *first: Any) -> Callable[..., list[Any]]:
+        return lambda *rest: replay(closed.jaxpr, [*closed.consts, *first, *rest])
+
+    if name in CALLS:
+        return function(params[CALLS[name]])(*inputs)
+    if name == "cond" and params.get("branches_platforms"):
+        return replay(_cpu_programs(equation)[0], inputs[1:])
+    if name == "cond":
+        return lax.switch(inputs[0], list(map(function, params["branches"])), *inputs[1:])
+    if name == "scan":
+        start, carried = params["num_consts"], params["num_carry"]
+        step = function(params["jaxpr"], *inputs[:start])
+
+        def scanned(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+            results = step(*carry, *row)
+            return results[:carried], results[carried:]
+
+        carry, rows = inputs[start : start + carried], inputs[start + carried :]
+        carry, rows = lax.scan(scanned, carry, rows, params["length"], params["reverse"])
+        return carry + rows
+    split, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    going = function(params["cond_jaxpr"], *inputs[:split])
+    body = function(params["body_jaxpr"], *inputs[split:end])
+
+    def masked(carry: list[Any]) -> list[Any]:
+        wanted, following = going(*carry)[0], body(*carry)
+        if not jnp.ndim(wanted):
+            return following
+        # vmap has given this loop one condition for each of its members.
+        masks = [lax.broadcast_in_dim(wanted, old.shape, range(wanted.ndim)) for old in carry]
+        return list(map(lax.select, masks, following, carry))
+
+    return lax.while_loop(lambda carry: jnp.any(going(*carry)[0]), masked, inputs[end:])
+
+
+def _product_axes(equation: Any) -> list[tuple[list[int], list[int], list[int]]]:
+    """For each factor: its batch axes, its own axes and its summed axes."""
+    summed, paired = equation.params["dimension_numbers"]
+    ranks = [len(variable.aval.shape) for variable in equation.invars]
+    own = [[a for a in range(ranks[k]) if a not in (*summed[k], *paired[k])] for k in (0, 1)]
+    return [(list(paired[k]), own[k], list(summed[k])) for k in (0, 1)]
+
+
+def _product_sizes(equation: Any) -> tuple[int, int, int, int]:
+    """The number of matrices, and the rows, inner length and columns of their products."""
+    (batch, rows, inner), (_, columns, _) = (
+        [math.prod(variable.aval.shape[a] for a in group) for group in axes]
+        for variable, axes in zip(equation.invars, _product_axes(equation), strict=True)
+    )
+    return batch, rows, inner, columns
+
+
+def _product(equation: Any, left: Array, right: Array) -> Array:
+    """Any matrix product as matrix-vector products, which XLA writes out and vectorizes."""
+    batch, rows, inner, columns = _product_sizes(equation)
+    result = equation.outvars[0].aval
+    if batch * rows * inner * columns == 0:
+        return jnp.zeros(result.shape, result.dtype)
+    left, right = (
+        lax.transpose(array, sum(axes, [])).reshape(batch, own, inner)
+        for array, axes, own in zip(
+            (left, right), _product_axes(equation), (rows, columns), strict=True
+        )
+    )
+    if inner == 1:
+        return (left * right.mT).reshape(result.shape)
+
+    def matrices(pair: tuple[Array, Array]) -> Array:
+        a, b = pair
+        if rows <= columns:
+            return _each(lambda row: lax.dot(b, row), a)
+        return _each(lambda column: lax.dot(a, column), b).T
+
+    return _each(matrices, (left, right)).reshape(result.shape)
+
+
+def _each(function: Callable[[Any], Array], rows: Any) -> Array:
+    if len(jax.tree.leaves(rows)[0]) == 1:
+        return function(jax.tree.map(lambda array: array[0], rows))[None]
+    return lax.map(function, rows)
+
+
+def _scatter(equation: Any, target: Array, indices: Array, updates: Array) -> Array:
+    """A scatter to many places as a loop of scatters to one."""
+    numbers, places = equation.params["dimension_numbers"], math.prod(indices.shape[:-1])
+    if not places or not updates.size:
+        return target
+    window = list(numbers.update_window_dims)
+    order = [axis for axis in range(updates.ndim) if axis not in window] + window
+    rows = lax.transpose(updates, order).reshape(places, *(updates.shape[a] for a in window))
+    single = numbers._replace(update_window_dims=tuple(range(len(window))))
+
+    def place(target: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        return apply(equation, target, *row, dimension_numbers=single)[0], None
+
+    return lax.scan(place, target, (indices.reshape(places, indices.shape[-1]), rows))[0]

@@ -1,0 +1,198 @@
+"""One pool for each shard of a sharded batch."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
+
+import jax
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+
+from jaxopt_nl.engine.tracing import CALLS, Traced, apply, equations, trace
+from jaxopt_nl.linalg.control import vary, varying_axes
+
+T = TypeVar("T")
+
+_COPY_LIMIT = 2**26
+"""The bytes of shared data that may go to every device without being known to be there."""
+
+_PLACING = {"shard_map", "sharding_constraint", "custom_partitioning", "device_put"}
+
+
+def per_shard(solve: Callable[[Any, Sequence[Array]], T], batch: Any, arrays: Sequence[Array]) -> T:
+    """`solve(batch, arrays)`, run where each part of a `pool.Batch` lives."""
+    mesh = mesh_of(arrays)
+    if mesh.empty or not batch.shape:
+        return solve(batch, arrays)
+    split = _explicit_split(batch, arrays)
+    if not any(split):
+        split = _automatic_split(batch, arrays, mesh)
+    names = {name for names in split for name in names}
+    program = batch.assemble(arrays)
+    # Within a user's shard_map lanes mix members, so they can keep no account of what varies.
+    differing = varying_axes(program.init.shapes)
+    if differing and not names and not program.tick.program.effects:
+        names = set(mesh.manual_axes)
+    if not names:
+        return solve(batch, arrays)
+    counts = [math.prod(mesh.shape[name] for name in names) for names in split]
+    shape = tuple(length // count for length, count in zip(batch.shape, counts, strict=True))
+
+    def local(*arrays: Array) -> T:
+        structure = jax.tree.structure(_moved(program))
+
+        def assemble(arrays: Sequence[Array]) -> Any:
+            return jax.tree.unflatten(structure, jax.tree.leaves(batch.assemble(arrays)))
+
+        return solve(batch._replace(assemble=assemble, shape=shape), list(map(_untyped, arrays)))
+
+    specs = tuple(_spec(itertools.compress(split, axes)) for axes in batch.axes)
+    outcome = jax.shard_map(
+        local, mesh=mesh, in_specs=specs, out_specs=_spec(split), axis_names=names, check_vma=False
+    )(*arrays)
+    return vary(outcome, differing)
+
+
+def mesh_of(tree: Any) -> AbstractMesh:
+    """The mesh in force, else the one that the types of the arrays name. It may be empty."""
+    context = jax.sharding.get_abstract_mesh()
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array)]
+    meshes = [context, *(jax.typeof(array).sharding.mesh for array in arrays)]
+    return next((mesh for mesh in meshes if not mesh.empty), context)
+
+
+def entering(mesh: AbstractMesh, function: Callable[[Any], T], tree: Any) -> T:
+    """`function(tree)` as if under `jax.set_mesh`, without which JAX cannot batch over the mesh."""
+
+    def admit(leaf: Any) -> Any:
+        foreign = isinstance(leaf, Array) and jax.typeof(leaf).sharding.mesh.empty
+        return typed_as(leaf, mesh, PartitionSpec()) if foreign else leaf
+
+    if not must_enter(mesh):
+        return function(tree)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return function(jax.tree.map(admit, tree))
+
+
+def must_enter(mesh: AbstractMesh) -> bool:
+    """Whether the mesh is explicit while none is in force."""
+    return bool(mesh.explicit_axes) and jax.sharding.get_abstract_mesh().empty
+
+
+def typed_as(array: Any, mesh: Mesh | AbstractMesh, spec: PartitionSpec) -> Any:
+    """The array, sharded by `spec` along the explicit axes of the mesh, if it has any."""
+    if not mesh.explicit_axes:
+        return array
+    kept = [[name for name in _names(entry) if name in mesh.explicit_axes] for entry in spec]
+    return jax.reshard(array, NamedSharding(mesh, _spec(kept)))
+
+
+def _untyped(array: Array) -> Array:
+    """The array, less its type's claim to vary, which no operation keeps when checks are off."""
+    return lax.expand_dims(array, (0,))[0] if varying_axes(array) else array
+
+
+def _names(entry: Any) -> tuple[str, ...]:
+    return entry if isinstance(entry, tuple) else () if entry is None else (entry,)
+
+
+def _spec(split: Iterable[Sequence[str]]) -> PartitionSpec:
+    return PartitionSpec(*(tuple(names) or None for names in split))
+
+
+def _explicit_split(batch: Any, arrays: Sequence[Array]) -> list[tuple[str, ...]]:
+    """The mesh axes of each batch axis, as the types of the arrays state them."""
+    split: list[tuple[str, ...]] = [()] * len(batch.shape)
+    for array, axes in zip(arrays, batch.axes, strict=True):
+        own = [i for i, mapped in enumerate(axes) if mapped]
+        for i, entry in zip(own, jax.typeof(array).sharding.spec, strict=False):
+            split[i] = split[i] or _names(entry)
+    return split
+
+
+def _automatic_split(
+    batch: Any, arrays: Sequence[Array], mesh: AbstractMesh
+) -> list[tuple[str, ...]]:
+    """Mesh axes for each batch axis, outermost first, where types do not tell the sharding.
+
+    There are none if it may be each member that is sharded rather than the batch.
+    """
+    split: list[tuple[str, ...]] = [()] * len(batch.shape)
+    sizes = [(a.size * a.dtype.itemsize, any(x)) for a, x in zip(arrays, batch.axes, strict=True)]
+    own, shared = (sum(size for size, mapped in sizes if mapped is k) for k in (True, False))
+    if 0 in batch.shape or shared > max(own, _COPY_LIMIT):
+        return split
+    left = list(batch.shape)
+    for name in mesh.auto_axes:
+        count = mesh.shape[name]
+        for i in [i for i, length in enumerate(left) if count > 1 and length % count == 0][:1]:
+            split[i], left[i] = (*split[i], name), left[i] // count
+    programs = [function.program for function in batch.assemble(arrays)]
+    if any(split) and any(e.primitive.name in _PLACING for p in programs for e in equations(p)):
+        return [()] * len(batch.shape)
+    return split
+
+
+def _moved(functions: T) -> T:
+    """Traced functions, traced anew for the mesh now in force. They keep their captured arrays."""
+
+    def move(function: Traced) -> Traced:
+        return Traced(function.captured, _retraced(function.program), function.results)
+
+    return jax.tree.map(move, functions, is_leaf=lambda node: isinstance(node, Traced))
+
+
+def _retraced(program: Jaxpr) -> Jaxpr:
+    """A program like this one whose types name the mesh now in force."""
+    mesh = jax.sharding.get_abstract_mesh()
+
+    def example(kind: Any) -> jax.ShapeDtypeStruct:
+        sharding = NamedSharding(mesh, kind.sharding.spec)
+        return jax.ShapeDtypeStruct(
+            kind.shape, kind.dtype, sharding=sharding, weak_type=kind.weak_type
+        )
+
+    inputs = [example(variable.aval) for variable in (*program.constvars, *program.invars)]
+    traced = trace(lambda *values: _replay(program, values), *inputs)
+    assert not traced.captured
+    split = len(program.constvars)
+    new = traced.program
+    return new.replace(
+        constvars=new.invars[:split], invars=new.invars[split:], debug_info=program.debug_info
+    )
+
+
+def _replay(program: Jaxpr, values: Sequence[Any]) -> list[Any]:
+    known = dict(zip((*program.constvars, *program.invars), values, strict=True))
+
+    def read(variable: Any) -> Any:
+        return variable.val if isinstance(variable, Literal) else known[variable]
+
+    for equation in program.eqns:
+        inputs, name = [read(variable) for variable in equation.invars], equation.primitive.name
+        if name == "pvary":
+            results = inputs
+        elif name in CALLS:
+            called = equation.params[CALLS[name]]
+            results = _replay(called.jaxpr, [*called.consts, *inputs])
+        else:
+            params = {key: _parameter(value) for key, value in equation.params.items()}
+            results = apply(equation, *inputs, **params)
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(variable) for variable in program.outvars]
+
+
+def _parameter(value: Any) -> Any:
+    """A parameter of an equation, with the programs and shardings in it moved to the new mesh."""
+    if isinstance(value, ClosedJaxpr):
+        return ClosedJaxpr(_retraced(value.jaxpr), value.consts)
+    if isinstance(value, Jaxpr):
+        return _retraced(value)
+    if isinstance(value, NamedSharding):
+        return NamedSharding(jax.sharding.get_abstract_mesh(), value.spec)
+    if isinstance(value, tuple) and any(isinstance(item, ClosedJaxpr) for item in value):
+        items = map(_parameter, value)
+        return tuple(items) if type(value) is tuple else type(value)(*items)
+    return value
