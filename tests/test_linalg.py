@@ -10,7 +10,7 @@ from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
 from jaxopt_nl import linalg
-from jaxopt_nl.linalg.modified import modify_eigenvalues
+from jaxopt_nl.linalg.modified import spectral_solve
 
 N = 12
 RNG = np.random.default_rng(0)
@@ -131,8 +131,7 @@ def test_eigenvalue_modifications():
     g, H = np.array([1.0, -3, 2]), np.diag([10.0, 3, -1])
     expected = {"clip": (-0.1, 1, -2e8), "shift": (-1 / 11, 0.75, -2e8), "flip": (-0.1, 1, -2)}
     for rule, direction in expected.items():
-        values, vectors = modify_eigenvalues(H, rule, 1e-8)
-        assert_allclose(-vectors @ (g @ vectors / values), direction)
+        assert_allclose(-spectral_solve(H, rule, g, 1e-8), direction)
 
 
 @pytest.mark.parametrize("method", ["bunch_parlett", "gill_murray"])

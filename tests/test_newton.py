@@ -82,6 +82,13 @@ def test_converges_from_an_indefinite_start_at_any_scale(solver):
         assert_allclose(solution.x, (0.695884, -1.347942), atol=1e-6)
 
 
+@pytest.mark.parametrize("solver", [nl.NewtonCG(), nl.QuasiNewton("sr1")], ids=["cg", "sr1"])
+def test_a_singular_first_model_costs_no_long_search(solver):
+    f = lambda x: (x[0] - 2) ** 2 * (1 + x[1] ** 2) + (x[1] + 1) ** 2
+    solution = nl.minimize(f, np.ones(2), solver=solver)
+    assert solution.success and solution.evals < 25
+
+
 def test_the_forcing_term_sets_the_rate():
     curvatures = np.linspace(1, 100, 200)
     f = lambda x: jnp.sum(curvatures * x**2) / 2

@@ -45,20 +45,23 @@ class LDL(NamedTuple):
         return jnp.zeros_like(b).at[self.order].set(u)
 
 
-def modify_eigenvalues(
-    matrix: Array, rule: Literal["clip", "flip", "shift"], floor: Array | float
-) -> tuple[Array, Array]:
-    """The eigenvalues h of H raised to at least δ = `floor`, and the eigenvectors.
+def spectral_solve(
+    matrix: Array, rule: Literal["clip", "flip", "shift"], b: Array, floor: float | None = None
+) -> Array:
+    """(H + E)⁻¹b, where E raises each eigenvalue h of H to at least δ = `floor`.
 
-    "clip" is max(h, δ), "flip" is max(|h|, δ), and "shift" is h + max(0, δ - min h).
+    "clip" gives max(h, δ), "flip" max(|h|, δ), and "shift" h + max(0, δ - min h).
     """
+    least = _default_floor(matrix) if floor is None else floor
     values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
     if rule == "shift":
-        values = jnp.where(values[0] < floor, values - values[0] + floor, values)
-    return jnp.maximum(jnp.abs(values) if rule == "flip" else values, floor), vectors
+        values = jnp.where(values[0] < least, values - values[0] + least, values)
+    return vectors @ (
+        b @ vectors / jnp.maximum(jnp.abs(values) if rule == "flip" else values, least)
+    )
 
 
-def default_floor(matrix: Array) -> Array:
+def _default_floor(matrix: Array) -> Array:
     """√eps times the largest entry, or 1 for a zero matrix."""
     floor = float(jnp.finfo(matrix.dtype).eps) ** 0.5 * max_abs(matrix)
     return jnp.where(floor > 0, floor, 1.0)
@@ -87,7 +90,7 @@ def modified_ldl(
     if method not in ("bunch_parlett", "gill_murray"):
         raise ValueError(f"method must be 'bunch_parlett' or 'gill_murray', not {method!r}.")
     matrix = as_square(matrix)
-    floor = default_floor(matrix) if floor is None else jnp.asarray(floor, matrix.dtype)
+    floor = _default_floor(matrix) if floor is None else jnp.asarray(floor, matrix.dtype)
     with jax.default_matmul_precision("highest"):
         return (_bunch_parlett if method == "bunch_parlett" else _gill_murray)(matrix, floor)
 

@@ -42,7 +42,7 @@ def trust_region_step(
         gradient: g, a vector. Work happens in its dtype.
         radius: Δ > 0.
         step: "exact" finds σ from an eigendecomposition, in the hard case too. "dogleg" follows
-            the path from the Cauchy point to the Newton step if H ≻ 0. These two form H. "cauchy"
+            the path from the Cauchy point to the Newton step of |H|. These two form H. "cauchy"
             minimizes along -M⁻¹g, "steihaug" runs CG until it meets the boundary, and "gltr" goes
             on along the boundary with up to 40 Lanczos vectors.
         preconditioner: A positive definite M⁻¹, in any form that `hessian` takes.

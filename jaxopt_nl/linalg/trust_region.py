@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.linalg.control import select, while_loop
+from jaxopt_nl.linalg.control import rarely, select, while_loop
 from jaxopt_nl.linalg.dense import cholesky, cholesky_solve, divide, max_abs
 from jaxopt_nl.linalg.krylov import as_matrix, as_operator
+from jaxopt_nl.linalg.modified import spectral_solve
 
 
 class Step(NamedTuple):
@@ -44,16 +45,22 @@ def cauchy_step(hessian: Any, g: Array, radius: Array, preconditioner: Any = Non
 
 
 def dogleg_step(hessian: Array, g: Array, radius: Array) -> Step:
-    """The end of the path 0, Cauchy point, Newton step; the Cauchy point unless H ≻ 0."""
+    """The end of the path 0, Cauchy point, Newton step.
+
+    Unless H ≻ 0, the last corner is the Newton step for the magnitudes of its eigenvalues, and the
+    Cauchy point stands if it is the better one.
+    """
     cauchy = cauchy_step(hessian, g, radius)
     factor, definite = cholesky(hessian)
-    newton = -cholesky_solve(factor, g)
+    newton = -rarely(
+        ~definite, lambda _: spectral_solve(hessian, "flip", g), cholesky_solve(factor, g)
+    )
     leg = newton - cauchy.s
     boundary = jnp.linalg.norm(newton) > radius
     t = distance_to_boundary(cauchy.norm**2, cauchy.s @ leg, leg @ leg, radius)
     s = jnp.where(boundary, cauchy.s + t * leg, newton)
     dogleg = Step(s, -s @ (g + 0.5 * (hessian @ s)), jnp.linalg.norm(s), boundary)
-    return select(definite & (dogleg.decrease > 0) & ~(cauchy.boundary & boundary), dogleg, cauchy)
+    return select(~cauchy.boundary & (dogleg.decrease > cauchy.decrease), dogleg, cauchy)
 
 
 def exact_step(hessian: Array, g: Array, radius: Array) -> Step:
@@ -111,7 +118,7 @@ def _rounding(vector: Array) -> Array:
 
 
 def distance_to_boundary(ss: Array, sp: Array, pp: Array, radius: Array) -> Array:
-    """The t ≥ 0 with |s + tp| = Δ, from the inner products of s and p, where s'p ≥ 0."""
+    """The t ≥ 0 with |s + tp| = Δ, from the inner products of s and p."""
     length = jnp.sqrt(pp)
     room, along = jnp.maximum(1 - ss / radius / radius, 0.0), divide(sp, length) / radius
     return radius * divide(divide(room, along + jnp.sqrt(along**2 + room)), length)

@@ -35,9 +35,12 @@ class Secant(NamedTuple):
         matrix = size * (identity if self.metric is None else self.metric)
         return Secant(matrix, self.metric, jnp.ones_like(self.blank))
 
-    def sized(self, preconditioner: Preconditioner, s: Array, y: Array) -> "Secant":
-        """A blank model becomes (y'M⁻¹y/y's)·M, once a step has shown positive curvature."""
-        size = divide(y, y @ s) @ precondition(preconditioner, y)
+    def sized(self, update: str, preconditioner: Preconditioner, s: Array, y: Array) -> "Secant":
+        """A blank model becomes (y'M⁻¹y/y's)·M, once a step has shown positive curvature.
+
+        SR1 gets twice that, since its update would make that very matrix singular.
+        """
+        size = (2 if update == "sr1" else 1) * divide(y, y @ s) @ precondition(preconditioner, y)
         ready = self.blank & (size > 0) & jnp.isfinite(size)
         matrix = jnp.where(ready, self.reset(size).matrix, self.matrix)
         return Secant(matrix, self.metric, self.blank & ~ready)

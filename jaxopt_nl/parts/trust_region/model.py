@@ -92,7 +92,8 @@ class Model:
         if self.secant:
             # A rejected step teaches too, unless it went far beyond where any quadratic holds.
             s, y = trial.x - before.x, g - before.gradient
-            learnt = hessian.sized(self.preconditioner, s, y).learn(self.hessian, self.weight, s, y)
+            learnt = hessian.sized(self.hessian, self.preconditioner, s, y)
+            learnt = learnt.learn(self.hessian, self.weight, s, y)
             blank = hessian.reset(1 / blind_step(trial.x, self._inverse(g)))
             hessian = select(first, blank, select(ratio > -10, learnt, hessian))
         elif self.factored:

@@ -11,7 +11,7 @@ from jaxopt_nl.linalg.truncated_cg import truncated_cg
 from jaxopt_nl.parts.curvature.derivatives import Derivative, forcing_term, hessian_product
 from jaxopt_nl.parts.curvature.direction import cautious_step
 from jaxopt_nl.parts.line_search.base import LineSearch
-from jaxopt_nl.parts.line_search.descent import Descent, Move
+from jaxopt_nl.parts.line_search.descent import Descent, Move, blind_step
 from jaxopt_nl.parts.line_search.wolfe import Wolfe
 from jaxopt_nl.parts.metric import Preconditioner, dual_norm, precondition
 
@@ -57,7 +57,9 @@ class NewtonCG(Descent):
         eta = forcing_term(slope, first_slope, self.power, self.forcing)
         product = hessian_product(self.hessian, problem, move.point)
         limit = jnp.where(failed, 0, 2 * problem.n + 20)
-        inner = truncated_cg(product, g, jnp.inf, inverse, eta, limit)
+        # A direction of absurd length can only come from curvature that is zero but for rounding.
+        radius = problem.eps**-0.75 * slope * blind_step(move.point.x, inverse(g))
+        inner = truncated_cg(product, g, radius, inverse, eta, limit)
         moved = inner.ss > 0
         direction = jnp.where(moved, inner.s, -inverse(g))
         return first_slope, direction, jnp.where(moved, 1.0, cautious_step(move, direction))

@@ -30,7 +30,7 @@ class QuasiNewton(Descent):
             it needs no curvature condition from the search. DFP corrects a bad H slowly unless the
             search is accurate, such as `StrongWolfe(curvature=0.1)`.
         weight: For "broyden", the share of DFP, from 0 to 1; ½ by default.
-        rescale: Whether H starts as (y'M⁻¹y/y's)·M from the first step, rather than as M.
+        rescale: Whether H starts as M times the curvature that the first step met, or as M.
         line_search: How far to go along d.
         preconditioner: M⁻¹, a guess at the inverse Hessian.
 
@@ -54,7 +54,11 @@ class QuasiNewton(Descent):
         return Secant.start(self.preconditioner, x)
 
     def turn(self, problem: Problem, memory: Secant, move: Move) -> tuple[Secant, Array, Array]:
-        model = memory.sized(self.preconditioner, move.s, move.y) if self.rescale else memory
+        model = (
+            memory.sized(self.hessian, self.preconditioner, move.s, move.y)
+            if self.rescale
+            else memory
+        )
         model = model.learn(self.hessian, self.weight, move.s, move.y)
         model = select(move.fresh, memory.reset(), select(move.taken, model, memory))
         root = balancing_root(model.matrix, move.point)
