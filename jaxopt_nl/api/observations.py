@@ -130,7 +130,7 @@ def _can_be_nan(leaf: Any) -> bool:
 
 
 def _sample_axes(leaf: Array, shape: tuple[int, ...]) -> tuple[tuple[int, ...], int]:
-    """The axes of an input that run along y's last axes, or else along its first; and from where."""
+    """The axes of an input that match y's last axes, or else its first; and y's first such."""
     rank = min(leaf.ndim, len(shape))
     if rank and leaf.shape[-rank:] == shape[-rank:]:
         return tuple(range(leaf.ndim - rank, leaf.ndim)), len(shape) - rank

@@ -32,6 +32,11 @@ def divide(numerator: Array | float, denominator: Array, fallback: Array | float
     return jnp.where(usable, numerator / jnp.where(usable, denominator, 1.0), fallback)
 
 
+def diagonal(matrix: Array) -> Array:
+    """The diagonal of a square matrix, by a slice where `jnp.diagonal` would gather."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
 def cholesky(matrix: Array) -> tuple[Array, Array]:
     """The lower triangular L with LL' = matrix, and whether the matrix was positive definite.
 
@@ -41,7 +46,7 @@ def cholesky(matrix: Array) -> tuple[Array, Array]:
         factor = _unrolled_cholesky(matrix)
         return factor, factor[-1, -1] > 0  # A bad pivot spreads NaN to every later one.
     factor = jnp.linalg.cholesky(matrix, symmetrize_input=False)
-    return factor, jnp.all(jnp.diagonal(factor) > 0)
+    return factor, jnp.all(diagonal(factor) > 0)
 
 
 def cholesky_solve(factor: Array, right_side: Array) -> Array:
@@ -78,7 +83,7 @@ def _unrolled_cholesky(matrix: Array) -> Array:
 @functools.partial(jax.jit, static_argnums=2)
 def _unrolled_substitution(factor: Array, right_side: Array, transposed: bool) -> Array:
     n = len(factor)
-    inverse = 1 / jnp.stack([_entry(factor, i, i) for i in range(n)])
+    inverse = 1 / diagonal(factor)
     solved: dict[int, Array] = {}
     for i in reversed(range(n)) if transposed else range(n):
         rest = lax.index_in_dim(right_side, i, keepdims=False)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.linalg.control import while_loop
-from jaxopt_nl.linalg.dense import cholesky, divide, solve_lower
+from jaxopt_nl.linalg.dense import cholesky, diagonal, divide, solve_lower
+from jaxopt_nl.linalg.svd import svd
 
 _SLACK = 1.1  # A step may be this much too long before it is cut to size.
 _SHIFTS = 10  # The most values of λ to try.
@@ -32,17 +33,17 @@ def by_cholesky(gram: Array, gradient: Array, radius: Array) -> Subproblem:
 
     def solve(free: Array, offset: Array | None) -> tuple[Array, Array]:
         side = jnp.where(free, -(gradient if offset is None else gradient + gram @ offset), 0.0)
-        diagonal = jnp.where(free, jnp.diagonal(gram), 1.0)
+        squares = jnp.where(free, diagonal(gram), 1.0)
         block = jnp.where(free[:, None] & free[None], gram, 0.0)
 
         def shifted(shift: Array) -> tuple[Array, Array, Array]:
-            raised = (1 + 4 * eps) * diagonal + shift
+            raised = (1 + 4 * eps) * squares + shift
             factor, _ = cholesky(jnp.where(identity, raised[None], block))
             q = solve_lower(factor, solve_lower(factor, side), transposed=True)
             weight = jnp.sum(solve_lower(factor, q) ** 2)
             # A pivot, and the Rayleigh quotient of the inverse at q, each reveal a weak direction.
-            accurate = jnp.all(jnp.diagonal(factor) ** 2 > 100 * eps * diagonal)
-            accurate &= 100 * eps * weight * divide(diagonal @ q**2, q @ q) <= q @ q
+            accurate = jnp.all(diagonal(factor) ** 2 > 100 * eps * squares)
+            accurate &= 100 * eps * weight * divide(squares @ q**2, q @ q) <= q @ q
             return q, weight, accurate
 
         return _fit_radius(shifted, side, radius)
@@ -57,12 +58,12 @@ def by_svd(matrix: Array, residual: Array, radius: Array) -> Subproblem:
 
     def solve(free: Array, offset: Array | None) -> tuple[Array, Array]:
         block = jnp.where(free[None], matrix, 0.0)
-        left, values, right = jnp.linalg.svd(block, full_matrices=False)
+        left, values, right = svd(block)
         # A singular value is noise if it is so beside the columns that its vector draws on.
-        squares = jnp.sum(block**2, axis=0)
+        squares = jnp.ones_like(residual) @ block**2
         kept = values > noise * jnp.sqrt(right**2 @ jnp.where(free, squares, jnp.max(squares)))
         rest = residual if offset is None else residual + matrix @ offset
-        side = jnp.where(kept, -values * (rest @ left), 0.0)
+        side = jnp.where(kept, -values * (left @ rest), 0.0)
 
         def shifted(shift: Array) -> tuple[Array, Array, Array]:
             inverse = jnp.where(kept, divide(1.0, values**2 + shift), 0.0)

@@ -3,13 +3,17 @@
 import dataclasses
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.engine.problem import Kind, Problem
+from jaxopt_nl.engine.solver import Report
+from jaxopt_nl.engine.status import Status, is_any
 from jaxopt_nl.parts.line_search.backtracking import Armijo
 from jaxopt_nl.parts.line_search.base import LineSearch
-from jaxopt_nl.parts.line_search.descent import Descent, Move
+from jaxopt_nl.parts.line_search.descent import Descent, DescentState, Move
 from jaxopt_nl.solvers.equations.models import DenseModel
+from jaxopt_nl.solvers.equations.progress import is_stationary
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +44,14 @@ class GaussNewton(Descent):
     def remember(self, problem: Problem, x: Array) -> None:
         other = 'LevenbergMarquardt(step="steihaug")'
         problem.require_dense(problem.m_residual, problem.n, self, other)
+
+    def tick(self, problem: Problem, state: DescentState) -> tuple[DescentState, Report]:
+        state, report = super().tick(problem, state)
+        if problem.kind is Kind.ROOT and report.stop is not None:
+            rests = is_stationary(problem, state.point, jnp.zeros_like(state.point.x))
+            rests &= is_any(report.stop, Status.STALLED)
+            report = report._replace(stop=jnp.where(rests, int(Status.NO_ROOT), report.stop))
+        return state, report
 
     def turn(self, problem: Problem, memory: Any, move: Move) -> tuple[Any, Array, float]:
         return memory, DenseModel.at(problem, move.point.x).gauss_newton(problem)[0], 1.0

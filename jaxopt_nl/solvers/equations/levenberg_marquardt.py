@@ -54,7 +54,7 @@ class LevenbergMarquardt(Solver):
         scaling: Whether to scale by D; otherwise D = I.
         radius: The first Δ. By default |Dx₀|, or |r| if that is zero.
         restarts: For a root, how often to begin again before giving up with `NO_ROOT`: first with
-            the equations equilibrated, then with 20 undamped steps, then from displaced starts.
+            the equations equilibrated, then with 50 undamped steps, then from displaced starts.
 
     Examples:
         >>> def valley(x):

@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxopt_nl.engine import losses
 from jaxopt_nl.engine.problem import Point, Problem
-from jaxopt_nl.linalg.control import fori_loop, rarely, select, while_loop
-from jaxopt_nl.linalg.dense import divide
+from jaxopt_nl.linalg.control import fori_loop, rarely, select, vary, varying_axes, while_loop
+from jaxopt_nl.linalg.dense import diagonal, divide
 from jaxopt_nl.linalg.least_squares import Subproblem, by_cholesky, by_svd
 from jaxopt_nl.linalg.truncated_cg import generic_vector, steihaug_step
 
@@ -60,7 +60,7 @@ class DenseModel:
 
     def column_norms(self) -> Array:
         """The 2-norm of each column of J."""
-        return jnp.sqrt(jnp.diagonal(self.gram))
+        return jnp.sqrt(diagonal(self.gram))
 
     def row_sizes(self, x: Array) -> Array:
         """|J||x|."""
@@ -69,7 +69,7 @@ class DenseModel:
     def propose(self, problem: Problem, scale: Array, radius: Array, wanted: Array) -> Proposal:
         """Minimize |r + Jp| over |Dp| ≤ radius, by Cholesky if that is accurate and else by SVD."""
         r, J = self.point.residual, self.point.jacobian
-        inverse = divide(1.0, jnp.where(jnp.diagonal(self.gram) > 0, scale, 0.0))
+        inverse = divide(1.0, jnp.where(diagonal(self.gram) > 0, scale, 0.0))
 
         def carefully(_: Proposal | None) -> Proposal:
             subproblem = by_svd(J * inverse[None], r, radius)
@@ -128,7 +128,8 @@ class KrylovModel:
         """
 
         def add(k: Array, total: Array) -> Array:
-            return total + self.pull(generic_vector(self.point.residual, k)) ** 2
+            probe = generic_vector(self.point.residual, k)
+            return total + self.pull(vary(probe, varying_axes(self.point.residual))) ** 2
 
         squares = fori_loop(0, _PROBES, add, jnp.zeros_like(self.point.x))
         norms, seen = jnp.sqrt(3 * squares / _PROBES), squares > 0
