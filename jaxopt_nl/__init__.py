@@ -39,6 +39,7 @@ from jaxopt_nl.solvers.equations.gauss_newton import GaussNewton
 from jaxopt_nl.solvers.equations.levenberg_marquardt import LevenbergMarquardt
 from jaxopt_nl.solvers.equations.newton_krylov import NewtonKrylov
 from jaxopt_nl.solvers.equations.newton_raphson import NewtonRaphson
+from jaxopt_nl.solvers.quadratic.active_set import ActiveSetQP
 from jaxopt_nl.solvers.quadratic.equality import EqualityQP
 from jaxopt_nl.solvers.quadratic.interior_point import InteriorPointQP
 from jaxopt_nl.solvers.unconstrained.barzilai_borwein import BarzilaiBorwein
@@ -53,6 +54,7 @@ from jaxopt_nl.solvers.unconstrained.trust_region import TrustRegion
 
 __all__ = [
     "ActiveSet",
+    "ActiveSetQP",
     "Anderson",
     "Armijo",
     "AugmentedLagrangian",
