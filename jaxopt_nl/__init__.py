@@ -42,6 +42,7 @@ from jaxopt_nl.solvers.equations.newton_raphson import NewtonRaphson
 from jaxopt_nl.solvers.quadratic.active_set import ActiveSetQP
 from jaxopt_nl.solvers.quadratic.equality import EqualityQP
 from jaxopt_nl.solvers.quadratic.interior_point import InteriorPointQP
+from jaxopt_nl.solvers.quadratic.primal_dual import PrimalDualActiveSetQP
 from jaxopt_nl.solvers.unconstrained.barzilai_borwein import BarzilaiBorwein
 from jaxopt_nl.solvers.unconstrained.bfgs import BFGS
 from jaxopt_nl.solvers.unconstrained.gradient_descent import Chebyshev, GradientDescent
@@ -96,6 +97,7 @@ __all__ = [
     "OptimalityCheck",
     "PenaltySQP",
     "Point",
+    "PrimalDualActiveSetQP",
     "Problem",
     "QuadraticPenalty",
     "QuasiNewton",
