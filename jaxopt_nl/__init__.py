@@ -41,6 +41,7 @@ from jaxopt_nl.solvers.equations.newton_krylov import NewtonKrylov
 from jaxopt_nl.solvers.equations.newton_raphson import NewtonRaphson
 from jaxopt_nl.solvers.quadratic.active_set import ActiveSetQP
 from jaxopt_nl.solvers.quadratic.equality import EqualityQP
+from jaxopt_nl.solvers.quadratic.gradient_projection import GradientProjectionQP
 from jaxopt_nl.solvers.quadratic.interior_point import InteriorPointQP
 from jaxopt_nl.solvers.quadratic.primal_dual import PrimalDualActiveSetQP
 from jaxopt_nl.solvers.unconstrained.barzilai_borwein import BarzilaiBorwein
@@ -77,6 +78,7 @@ __all__ = [
     "GaussNewton",
     "Goldstein",
     "GradientDescent",
+    "GradientProjectionQP",
     "InteriorPoint",
     "InteriorPointQP",
     "Iterate",
