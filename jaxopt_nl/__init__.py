@@ -3,6 +3,7 @@
 from jaxopt_nl import plot, scipy
 from jaxopt_nl.api.batch import batch
 from jaxopt_nl.api.curve_fit import FitSolution, curve_fit
+from jaxopt_nl.api.duality import DualQP, dual_qp
 from jaxopt_nl.api.fixed_point import fixed_point
 from jaxopt_nl.api.multistart import MultistartSolution, multistart
 from jaxopt_nl.api.nonlinear import least_squares, minimize, root
@@ -69,6 +70,7 @@ __all__ = [
     "CompositeStepSQP",
     "DerivativeCheck",
     "Descent",
+    "DualQP",
     "Duals",
     "EqualityQP",
     "FilterSQP",
@@ -118,6 +120,7 @@ __all__ = [
     "check_optimality",
     "complex_step",
     "curve_fit",
+    "dual_qp",
     "finite_difference",
     "fixed_point",
     "least_squares",
