@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxopt_nl.api import checks
 from jaxopt_nl.api.call import Call, describe
 from jaxopt_nl.api.prepare import solve
+from jaxopt_nl.api.smoothing import solve_smoothed
 from jaxopt_nl.engine.layout import Layout, is_numeric
 from jaxopt_nl.engine.problem import Kind
 from jaxopt_nl.engine.solution import Iterate, Solution
@@ -27,6 +28,7 @@ def solve_qp(
     lb: Any = None,
     ub: Any = None,
     *,
+    smoothing: ArrayLike | None = None,
     solver: Solver | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
@@ -48,6 +50,10 @@ def solve_qp(
         b: Their right sides.
         lb: Lower bounds: None, a number or a vector.
         ub: Upper bounds, likewise.
+        smoothing: A barrier value κ > 0, in the units of the objective. The solution stays exact,
+            but its derivatives are those of the central-path point at which every slack times
+            its multiplier is κ. They are smooth where the active set changes, and for an LP
+            they are not zero. P must be positive semidefinite.
 
     Returns:
         The `Solution`, differentiable in all the data.
@@ -57,7 +63,7 @@ def solve_qp(
         >>> print(solution.x.round(6), solution.multipliers.ineq.round(6))
         [1. 1.] [1.]
     """
-    return solve(describe_qp(**locals()))
+    return _solve(describe_qp, **locals())
 
 
 def solve_lp(
@@ -69,6 +75,7 @@ def solve_lp(
     lb: Any = None,
     ub: Any = None,
     *,
+    smoothing: ArrayLike | None = None,
     solver: Solver | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
@@ -84,7 +91,12 @@ def solve_lp(
         >>> print(nl.solve_lp([-1, -2], G=[[1, 1], [1, 3]], h=[4, 6], lb=0).x.round(6))
         [3. 1.]
     """
-    return solve(describe_lp(**locals()))
+    return _solve(describe_lp, **locals())
+
+
+def _solve(read: Callable[..., Call], smoothing: ArrayLike | None, **arguments: Any) -> Solution:
+    call = read(**arguments)
+    return solve(call) if smoothing is None else solve_smoothed(call, smoothing)
 
 
 def describe_lp(c: Any, *arguments: Any, **keywords: Any) -> Call:

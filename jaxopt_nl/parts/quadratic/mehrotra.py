@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.linalg.control import select
-from jaxopt_nl.linalg.dense import divide
-from jaxopt_nl.parts.quadratic.newton import Solve
+from jaxopt_nl.linalg.dense import divide, max_abs
+from jaxopt_nl.parts.quadratic.newton import Solve, augmented
 from jaxopt_nl.parts.quadratic.scaling import ScaledQP
 
 
@@ -39,24 +39,38 @@ def weights(qp: ScaledQP, at: Iterate, delta: Array) -> Array:
     return jnp.where(qp.present, 1 / (jnp.where(qp.signed, at.s / at.z, 0.0) + delta), 0.0)
 
 
+def sizes(at: Iterate) -> tuple[Array, Array]:
+    """The scales of the point and of the multipliers."""
+    return jnp.maximum(max_abs(at.x), 1.0), jnp.maximum(max_abs(at.z), 1.0)
+
+
+def accurate_system(qp: ScaledQP, at: Iterate, curvature: Array | float = 0.0) -> Solve:
+    """The augmented system of P + curvature·I, with proximal terms just above rounding."""
+    length, slope = sizes(at)
+    small, balance = float(jnp.finfo(length.dtype).eps) ** 0.87, slope / length
+    return augmented(qp, weights(qp, at, small / balance), curvature + small * balance, balance)
+
+
+def newton_step(qp: ScaledQP, at: Iterate, left: Residuals, solve: Solve, change: Array) -> Iterate:
+    """The step that removes the residuals and changes each product sz by `change`."""
+    inverse = jnp.where(qp.signed, 1 / at.z, 0.0)
+    dx, dz = solve(-left.dual, -left.primal - change * inverse)
+    return Iterate(dx, (change - at.s * dz) * inverse, dz)
+
+
 def direction(
     qp: ScaledQP, at: Iterate, left: Residuals, solve: Solve, plain: Array | bool = False
 ) -> Iterate:
     """Mehrotra's predictor and corrector. If `plain`, the step that leaves each sz as it is."""
     _, s, z = at
-    inverse = jnp.where(qp.signed, 1 / z, 0.0)
-
-    def toward(change: Array) -> Iterate:
-        dx, dz = solve(-left.dual, -left.primal - change * inverse)
-        return Iterate(dx, (change - s * dz) * inverse, dz)
-
     products = s * z
-    predictor = toward(-products)
+    predictor = newton_step(qp, at, left, solve, -products)
     primal, dual = (1 / jnp.maximum(rate, 1.0) for rate in _rates(qp, at, predictor))
     gap = jnp.sum(products)
     sigma = jnp.minimum(divide((s + primal * predictor.s) @ (z + dual * predictor.z), gap), 1.0)
     mu = divide(gap, jnp.sum(qp.signed, dtype=gap.dtype))
-    return toward(jnp.where(plain, 0.0, sigma**3 * mu - products - predictor.s * predictor.z))
+    change = jnp.where(plain, 0.0, sigma**3 * mu - products - predictor.s * predictor.z)
+    return newton_step(qp, at, left, solve, change)
 
 
 def move(qp: ScaledQP, at: Iterate, step: Iterate) -> Iterate:

@@ -31,7 +31,7 @@ def condensed(qp: ScaledQP, weight: Array, rho: Array | float) -> Solve:
     return solve
 
 
-def augmented(qp: ScaledQP, weight: Array, rho: Array | float, balance: Array) -> Solve:
+def augmented(qp: ScaledQP, weight: Array, rho: Array | float, balance: Array | float) -> Solve:
     """Pivoted LU with the heaviest rows of C left in the system, and iterative refinement.
 
     `balance` is the expected size of dz over that of dx.

@@ -87,7 +87,7 @@ def measure(qp: ScaledQP, path: Path) -> tuple[Path, tuple[Array, Array, Array]]
     Px, Rx, Rz = qp.P @ x, qp.rows(x), qp.columns(z)
     dual = Px + jnp.where(path.phase == int(Phase.FEASIBILITY), x, qp.q) + Rz
     primal = jnp.where(qp.present, Rx + s - _sides(qp, path.phase), 0.0)
-    length, slope = _sizes(path.at)
+    length, slope = mehrotra.sizes(path.at)
     gap = s @ z / jnp.maximum(jnp.abs(x @ (Px / 2 + qp.q)), jnp.minimum(1.0, 1 / qp.cost_unit))
     # Where a slack and its multiplier both vanish, x is only as accurate as the root of the gap.
     undecided = jnp.minimum(s / length, jnp.abs(z) / slope) / 30
@@ -125,17 +125,15 @@ def advance(qp: ScaledQP, path: Path, tol: Array) -> Path:
 
 def _advance_carefully(qp: ScaledQP, path: Path, tol: Array) -> Path:
     """A step from the augmented system, and the search for a reason to stop."""
-    at, small = path.at, float(jnp.finfo(qp.q.dtype).eps) ** 0.87
-    length, slope = _sizes(at)
-    balance, projecting = slope / length, path.phase == int(Phase.FEASIBILITY)
-    weight = mehrotra.weights(qp, at, small / balance)
-    rho = jnp.where(projecting, 1.0, small * balance)
-    step = mehrotra.direction(qp, at, path.left, newton.augmented(qp, weight, rho, balance))
+    at, projecting = path.at, path.phase == int(Phase.FEASIBILITY)
+    solve = mehrotra.accurate_system(qp, at, projecting.astype(at.x.dtype))
+    step = mehrotra.direction(qp, at, path.left, solve)
     moved = mehrotra.move(qp, at, step)
     finite = all_finite(*moved)
 
     ray = path.ray | proves_ray(qp, jnp.stack([step.x, at.x]))
-    feasible = projecting & (max_abs(path.left.primal / jnp.maximum(length, at.s)) <= tol)
+    terms = jnp.maximum(mehrotra.sizes(at)[0], at.s)
+    feasible = projecting & (max_abs(path.left.primal / terms) <= tol)
     met = path.record <= tol
     stuck = ~finite | (path.idle >= jnp.where(met, _POLISH, _PATIENCE))
     last = jnp.where(path.on_problem, met | (path.phase == int(Phase.RETRY)), projecting & ray)
@@ -172,7 +170,3 @@ def _enter(qp: ScaledQP, at: Iterate, step: Iterate) -> Iterate:
 
 def _sides(qp: ScaledQP, phase: Array) -> Array:
     return jnp.where(phase == int(Phase.RECESSION), 0.0, qp.d)
-
-
-def _sizes(at: Iterate) -> tuple[Array, Array]:
-    return jnp.maximum(max_abs(at.x), 1.0), jnp.maximum(max_abs(at.z), 1.0)

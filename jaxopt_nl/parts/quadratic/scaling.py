@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.engine.problem import Duals, Quadratic
-from jaxopt_nl.linalg.control import fori_loop, rarely
+from jaxopt_nl.linalg.control import rarely, while_loop
 from jaxopt_nl.linalg.dense import divide, max_abs
 
 _FAR = 1e20  # A side beyond this is absent.
-_SWEEPS = 12
+_SWEEPS = 60
+_SETTLED = 0.1  # A sweep that moves no scale by more bits than this is the last.
 _BALANCED = 32.0  # Rows and columns whose norms differ by less are left alone.
 _NEGLIGIBLE = 5.0  # Entries more than this many bits below one all pull alike on the scales.
 
@@ -57,7 +58,7 @@ class ScaledQP(NamedTuple):
         """The entries that belong to C, to the lower bounds and to the upper bounds."""
         m, n = self.C.shape
         if not self.bounded:
-            return z, jnp.zeros_like(self.q), jnp.zeros_like(self.q)
+            return z, jnp.zeros(n, z.dtype), jnp.zeros(n, z.dtype)
         return z[:m], z[m : m + n], z[m + n :]
 
     def user_point(self, x: Array) -> Array:
@@ -95,7 +96,7 @@ def equilibrate(qp: Quadratic, bounds: tuple[Array, Array] | None) -> ScaledQP:
     norm = jnp.max(jnp.abs(C * column), axis=1)
     equality = jnp.arange(d.size) < qp.b.size
     present = (norm > 0) | jnp.where(equality, d != 0, d < 0)
-    row = _power_of_two(jnp.where(norm > 0, norm, jnp.abs(d)))
+    row = power_of_two(jnp.where(norm > 0, norm, jnp.abs(d)))
     C = C * column / row[:, None]
     if bounds is not None:
         d, row = jnp.concatenate([d, -bounds[0], bounds[1]]), jnp.concatenate([row, column, column])
@@ -111,8 +112,8 @@ def equilibrate(qp: Quadratic, bounds: tuple[Array, Array] | None) -> ScaledQP:
     steepest, stiffest = max_abs(q), max_abs(curvature * column * column)
     free_length = max_abs(jnp.where(q == 0, 0.0, q / (curvature * column * column)))
     length = _typical_length(sides, signed, free_length)
-    length = _power_of_two(jnp.where(jnp.isfinite(length), length, divide(steepest, stiffest)))
-    slope = _power_of_two(jnp.maximum(steepest, stiffest * length))
+    length = power_of_two(jnp.where(jnp.isfinite(length), length, divide(steepest, stiffest)))
+    slope = power_of_two(jnp.maximum(steepest, stiffest * length))
     P = (column * (length / slope))[:, None] * P * column
     if bounds is not None:
         P += jnp.diag(1 - free)
@@ -137,13 +138,15 @@ def _column_scales(C: Array, root_curvature: Array, q: Array) -> Array:
             count = jnp.sum(nonzero, axis, dtype=bits.dtype)
             return jnp.sum(jnp.where(nonzero, entries, 0.0), axis) / jnp.maximum(count, 1.0)
 
-        def sweep(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
-            row, column = scales
+        def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            row, column, left = carry
             row -= excess(row, column, 1)
-            return row, column - excess(row, column, 0)
+            change = excess(row, column, 0)
+            return row, column - change, jnp.where(max_abs(change) > _SETTLED, left - 1, 0)
 
-        column = fori_loop(0, _SWEEPS, sweep, (-jnp.log2(row_norm), -jnp.log2(column_norm)))[1]
-        return _power_of_two(jnp.exp2(column - jnp.mean(column)))
+        first = -jnp.log2(row_norm), -jnp.log2(column_norm), jnp.int32(_SWEEPS)
+        column = while_loop(lambda carry: carry[2] > 0, sweep, first)[1]
+        return power_of_two(jnp.exp2(column - jnp.mean(column)))
 
     row_norm = _or_one(jnp.max(size, axis=1))
     relative = size / row_norm[:, None]
@@ -175,7 +178,7 @@ def _or_one(size: Array) -> Array:
     return jnp.where((size > 0) & jnp.isfinite(size), size, 1.0)
 
 
-def _power_of_two(size: Array) -> Array:
+def power_of_two(size: Array) -> Array:
     """The power of two in (size/2, size]; one if the size is zero or not finite."""
     integer = jnp.dtype(f"int{8 * size.dtype.itemsize}")
     exponent = _or_one(size).view(integer) & -(1 << jnp.finfo(size.dtype).nmant)

@@ -10,12 +10,11 @@ from jaxopt_nl.engine.problem import Point, Problem
 from jaxopt_nl.engine.solver import Report, Start
 from jaxopt_nl.engine.status import Status, is_any
 from jaxopt_nl.linalg.control import select
-from jaxopt_nl.parts.quadratic import newton
 from jaxopt_nl.parts.quadratic.certificates import convexity
 from jaxopt_nl.parts.quadratic.mehrotra import Iterate
 from jaxopt_nl.parts.quadratic.path import Path, advance, cold_start, measure, warm_start
 from jaxopt_nl.parts.quadratic.scaling import ScaledQP
-from jaxopt_nl.solvers.quadratic.base import QPSolver, matrices, scale
+from jaxopt_nl.solvers.quadratic.base import QPSolver, matrices, report, require_augmented, scale
 
 
 class _State(NamedTuple):
@@ -45,8 +44,7 @@ class InteriorPointQP(QPSolver):
     supports: ClassVar[frozenset[str]] = frozenset({"bounds", "eq", "ineq"})
 
     def init(self, problem: Problem, start: Start) -> _State:
-        order = problem.n + newton.kept_rows(problem.m_eq + problem.m_ineq, problem.n)
-        problem.require_dense(order, order, self, "AugmentedLagrangian")
+        require_augmented(problem, self)
         qp = scale(problem)
         if not start.warm:
             return _State(qp, cold_start(qp), *convexity(qp.P), None)
@@ -69,26 +67,21 @@ class InteriorPointQP(QPSolver):
         over = converged | ~is_any(path.stop, Status.RUNNING) | ~state.nearly_convex
         stop = jnp.where(over & ~state.convex, int(Status.NONCONVEX), path.stop)
         accepted = path.on_problem | is_any(stop, Status.INFEASIBLE, Status.UNBOUNDED)
-        duals = qp.user_multipliers(path.at.z, problem.m_eq)[0]
-        point, pull = _evaluate(problem, qp, path.at, *products)
-        report = Report(point, accepted, stop, duals, pull, hold=~converged)
-        return state._replace(path=path), report
+        outcome = _report(problem, qp, path.at, *products)
+        outcome = outcome._replace(accepted=accepted, stop=stop, hold=~converged)
+        return state._replace(path=path), outcome
 
     def default_max_steps(self, problem: Problem) -> int:
-        return 250
+        return 300
 
 
-def _evaluate(
-    problem: Problem, qp: ScaledQP, at: Iterate, Px: Array, Rx: Array, Rz: Array
-) -> tuple[Point, Array | None]:
-    """The point and the pull of the multipliers, in the user's units."""
-    x = at.x
-    if problem.bounded:  # The iterate only approaches its bounds, from either side.
-        _, on_lower, on_upper = qp.split(at.s < problem.tol * jnp.minimum(at.z, 1.0))
-        x = jnp.where(on_lower, problem.lower, jnp.where(on_upper, problem.upper, qp.user_point(x)))
-        return problem.evaluate(problem.project(x)), None
+def _report(problem: Problem, qp: ScaledQP, at: Iterate, Px: Array, Rx: Array, Rz: Array) -> Report:
+    """The iterate in the user's units, from the products at hand unless it must be projected."""
+    if problem.bounded:
+        return report(problem, qp, at.x, at.z, at.s < problem.tol * jnp.minimum(at.z, 1.0))
     sides = jnp.concatenate([matrices(problem).b, matrices(problem).h])
     minus_eq, ineq = jnp.split(sides - qp.row_unit * Rx, [problem.m_eq])
     slope = qp.cost_unit / qp.x_unit
-    value = qp.cost_unit * (x @ (Px / 2 + qp.q))
-    return Point(qp.x_unit * x, value, slope * (Px + qp.q), eq=-minus_eq, ineq=ineq), -slope * Rz
+    value = qp.cost_unit * (at.x @ (Px / 2 + qp.q))
+    point = Point(qp.x_unit * at.x, value, slope * (Px + qp.q), eq=-minus_eq, ineq=ineq)
+    return Report(point, duals=qp.user_multipliers(at.z, problem.m_eq)[0], pull=-slope * Rz)
