@@ -11,7 +11,7 @@ from jax import Array
 from jaxopt_nl.engine import losses
 from jaxopt_nl.engine.problem import Point, Problem
 from jaxopt_nl.linalg.control import fori_loop, rarely, select, vary, varying_axes, while_loop
-from jaxopt_nl.linalg.dense import diagonal, divide
+from jaxopt_nl.linalg.dense import diagonal, divide, inner_products
 from jaxopt_nl.linalg.least_squares import Subproblem, by_cholesky, by_svd
 from jaxopt_nl.linalg.truncated_cg import generic_vector, steihaug_step
 
@@ -41,22 +41,27 @@ class DenseModel:
     """The model with J as a matrix. Its steps are exact."""
 
     point: Point
-    gram: Array
+    columns: Array  # J'
+    gram: Array  # J'J
 
     @classmethod
-    def of(cls, point: Point) -> "DenseModel":
-        """The model of a point that has its residual and Jacobian."""
-        return cls(point, point.jacobian.T @ point.jacobian)
+    def of(cls, x: Array, residual: Array, columns: Array) -> "DenseModel":
+        """The model with this r and J'."""
+        gram, gradient, square = inner_products(columns, residual)
+        return cls(Point(x, 0.5 * square, gradient, residual), columns, gram)
 
     @classmethod
     def at(cls, problem: Problem, x: Array) -> "DenseModel":
         """Evaluate the residual and its Jacobian."""
-        return cls.of(problem.linearize(x))
+        point = problem.linearize(x)
+        model = cls.of(x, point.residual, point.jacobian.T)
+        if problem.loss == "linear":
+            return model
+        return dataclasses.replace(model, point=model.point._replace(value=point.value))
 
     def weighted(self, weights: Array) -> "DenseModel":
         """The model of diag(weights) r."""
-        r, J = weights * self.point.residual, weights[:, None] * self.point.jacobian
-        return self.of(Point(self.point.x, 0.5 * r @ r, r @ J, r, J))
+        return self.of(self.point.x, weights * self.point.residual, weights[None] * self.columns)
 
     def column_norms(self) -> Array:
         """The 2-norm of each column of J."""
@@ -64,15 +69,14 @@ class DenseModel:
 
     def row_sizes(self, x: Array) -> Array:
         """|J||x|."""
-        return jnp.abs(self.point.jacobian) @ jnp.abs(x)
+        return jnp.abs(x) @ jnp.abs(self.columns)
 
     def propose(self, problem: Problem, scale: Array, radius: Array, wanted: Array) -> Proposal:
         """Minimize |r + Jp| over |Dp| ≤ radius, by Cholesky if that is accurate and else by SVD."""
-        r, J = self.point.residual, self.point.jacobian
         inverse = divide(1.0, jnp.where(diagonal(self.gram) > 0, scale, 0.0))
 
         def carefully(_: Proposal | None) -> Proposal:
-            subproblem = by_svd(J * inverse[None], r, radius)
+            subproblem = by_svd((inverse[:, None] * self.columns).T, self.point.residual, radius)
             return _within_bounds(problem, self.point, inverse, radius, subproblem)[0]
 
         if problem.m_residual < problem.n:

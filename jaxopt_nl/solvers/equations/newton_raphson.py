@@ -4,6 +4,7 @@ import dataclasses
 from typing import ClassVar
 
 import jax.numpy as jnp
+from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.solvers.equations.damping import Damped, Direction, Move
@@ -35,10 +36,10 @@ class NewtonRaphson(Damped):
         self.require(self.multiplicity > 0, "multiplicity", "positive")
 
     def turn(self, problem: Problem, memory: None, move: Move) -> tuple[None, Direction]:
-        point = problem.linearize(move.x)
         if problem.m_residual == problem.n:
-            step, slope = -jnp.linalg.solve(point.jacobian, point.residual), -2 * point.value
+            point = problem.linearize(move.x)
+            step, slope = -lu_solve(lu_factor(point.jacobian), point.residual), -2 * point.value
         else:
-            step, slope = DenseModel.of(point).gauss_newton(problem)
+            step, slope = DenseModel.at(problem, move.x).gauss_newton(problem)
         factor = jnp.asarray(self.multiplicity, problem.dtype)
         return None, Direction(factor * step, slope, jnp.asarray(True))
