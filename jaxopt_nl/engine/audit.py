@@ -15,7 +15,6 @@ from jaxopt_nl.engine import verdict
 from jaxopt_nl.engine.problem import Duals, Kind, Point, Problem, Quadratic
 from jaxopt_nl.engine.verdict import Evidence, Scales
 from jaxopt_nl.linalg.control import select, while_loop, zeros_like_result
-from jaxopt_nl.linalg.dense import max_abs
 
 _PROBES = 8
 _REACH = 256.0  # The distance of a rounding probe, in roundings of x.

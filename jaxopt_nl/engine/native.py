@@ -16,10 +16,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import jaxlib
+from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxopt_nl.engine import looping
+from jaxopt_nl.engine.modes import replaced
 from jaxopt_nl.engine.tracing import Traced, trace
 
 T = TypeVar("T")
@@ -61,9 +64,21 @@ def obstacle(program: Any) -> Any:
 
 
 def run(function: Callable[[], T]) -> T:
-    """`function()` as one kernel."""
+    """`function()` as one kernel. Its first result must not be empty."""
     traced = trace(function)
-    results = jax.jit(lambda: looping.replay(traced.program, traced.captured))()
+    passed = [i for i, array in enumerate(traced.captured) if array.size]
+
+    def kernel(never: Array, arrays: list[Array]) -> list[Array]:
+        empty = [jnp.zeros(array.shape, array.dtype) for array in traced.captured]
+        first, *others = looping.replay(traced.program, replaced(empty, passed, arrays))
+        # XLA aborts on a kernel that ignores an argument, so every one of them is read.
+        for array in arrays:
+            never &= lax.slice(array, (0,) * array.ndim, (1,) * array.ndim).reshape(()).astype(bool)
+        return [jnp.where(never, jnp.zeros_like(first), first), *others]
+
+    # The barrier keeps XLA from moving constants inside, which would leave them ignored too.
+    arguments = lax.optimization_barrier((jnp.asarray(False), [traced.captured[i] for i in passed]))
+    results = jax.jit(kernel)(*arguments)
     results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(traced.results, results)
 
