@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxopt_nl.engine.shards import entering, mesh_of
+
 CAPACITY = 128
 """How many distinct calls (functions, structures and options) stay compiled."""
 
@@ -103,7 +105,7 @@ class _Entry:
         def solve(*arrays: Any) -> Any:
             supply = iter(arrays)
             leaves = [next(supply) if get is None else get() for get in getters]
-            result = function(unwrap(jax.tree.unflatten(structure, leaves)))
+            result = entering(mesh_of(arrays), function, unwrap(structure.unflatten(leaves)))
             nodes = jax.tree.leaves(wrap(result), is_leaf=lambda node: isinstance(node, Static))
             this.returns_static |= any(isinstance(node, Static) for node in nodes)
             return wrap(result)

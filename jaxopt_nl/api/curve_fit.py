@@ -18,7 +18,7 @@ from jaxopt_nl.engine.losses import Loss
 from jaxopt_nl.engine.problem import DENSE_LIMIT, Kind, Problem
 from jaxopt_nl.engine.solution import Iterate, Solution
 from jaxopt_nl.engine.solver import Solver
-from jaxopt_nl.linalg.control import select
+from jaxopt_nl.linalg.control import guard
 from jaxopt_nl.linalg.covariance import gram_inverse
 
 
@@ -140,7 +140,7 @@ def _uncertainty(
     """The covariance matrix and the root of its diagonal."""
     success, fixed = solution.success, problem.lower == problem.upper
     # No derivative, and so no NaN, flows back from a fit that failed.
-    problem = select(success, problem, lax.stop_gradient(problem))
+    problem = guard(success, problem, lax.stop_gradient(problem))
     point = problem.linearize(problem.layout.flatten(solution.x, problem.dtype))
     covariance, unknown, rank = gram_inverse(jnp.where(success & ~fixed[None], point.jacobian, 0))
     if not absolute_sigma:

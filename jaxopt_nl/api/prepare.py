@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_nl.api import checks, defaults
+from jaxopt_nl.api import checks, defaults, meshes
 from jaxopt_nl.api.cache import call_compiled, unwrap
 from jaxopt_nl.api.call import Call, function_name, readings
 from jaxopt_nl.api.functions import flatten_function
-from jaxopt_nl.engine import implicit, pool, verdict
+from jaxopt_nl.engine import implicit, pool, shards, verdict
 from jaxopt_nl.engine.layout import Layout
 from jaxopt_nl.engine.loop import Machine, Outcome
 from jaxopt_nl.engine.problem import DENSE_LIMIT, Duals, Kind, Problem, Quadratic
@@ -34,7 +34,16 @@ def solve(call: Call) -> Solution:
 
 def solve_traced(call: Call) -> Solution:
     """Run a call within the current trace."""
-    prepared = prepare(call)
+    if not meshes.is_sharded(call):
+        prepared = prepare(call)
+        if shards.must_enter(mesh := shards.mesh_of(prepared.machine.problem)):
+            return shards.entering(mesh, solve_traced, call)
+        if not meshes.is_sharded(prepared.machine.problem):
+            return _run(prepared)
+    return meshes.across_devices(lambda call: _run(prepare(call)), call)
+
+
+def _run(prepared: Prepared) -> Solution:
     return conclude(prepared, pool.run(prepared.machine))
 
 
@@ -47,6 +56,9 @@ def prepare(call: Call) -> Prepared:
         checks.precision("x0", slot.dtype)
     x0 = layout.flatten(call.x0, layout.dtype)
     problem, layouts = _flat_problem(call, layout, x0)
+    if marked := meshes.for_each_device(call, problem, x0):
+        call, x0 = marked
+        problem, layouts = _flat_problem(call, layout, x0)
     solver = defaults.choose(problem) if call.solver is None else call.solver
     _check_fit(solver, problem)
 

@@ -25,7 +25,7 @@ def per_shard(solve: Callable[[Any, Sequence[Array]], T], batch: Any, arrays: Se
     """`solve(batch, arrays)`, run where each part of a `pool.Batch` lives."""
     mesh = mesh_of(arrays)
     if mesh.empty or not batch.shape:
-        return solve(batch, arrays)
+        return _admit(solve(batch, arrays), mesh)
     split = _explicit_split(batch, arrays)
     if not any(split):
         split = _automatic_split(batch, arrays, mesh)
@@ -36,7 +36,7 @@ def per_shard(solve: Callable[[Any, Sequence[Array]], T], batch: Any, arrays: Se
     if differing and not names and not program.tick.program.effects:
         names = set(mesh.manual_axes)
     if not names:
-        return solve(batch, arrays)
+        return _admit(solve(batch, arrays), mesh)
     counts = [math.prod(mesh.shape[name] for name in names) for names in split]
     shape = tuple(length // count for length, count in zip(batch.shape, counts, strict=True))
 
@@ -65,15 +65,10 @@ def mesh_of(tree: Any) -> AbstractMesh:
 
 def entering(mesh: AbstractMesh, function: Callable[[Any], T], tree: Any) -> T:
     """`function(tree)` as if under `jax.set_mesh`, without which JAX cannot batch over the mesh."""
-
-    def admit(leaf: Any) -> Any:
-        foreign = isinstance(leaf, Array) and jax.typeof(leaf).sharding.mesh.empty
-        return typed_as(leaf, mesh, PartitionSpec()) if foreign else leaf
-
     if not must_enter(mesh):
         return function(tree)
     with jax.sharding.use_abstract_mesh(mesh):
-        return function(jax.tree.map(admit, tree))
+        return function(_admit(tree, mesh))
 
 
 def must_enter(mesh: AbstractMesh) -> bool:
@@ -87,6 +82,16 @@ def typed_as(array: Any, mesh: Mesh | AbstractMesh, spec: PartitionSpec) -> Any:
         return array
     kept = [[name for name in _names(entry) if name in mesh.explicit_axes] for entry in spec]
     return jax.reshard(array, NamedSharding(mesh, _spec(kept)))
+
+
+def _admit(tree: T, mesh: AbstractMesh) -> T:
+    """The tree, with the arrays whose types name no mesh put whole on an explicit one."""
+
+    def admit(leaf: Any) -> Any:
+        foreign = isinstance(leaf, Array) and jax.typeof(leaf).sharding.mesh.empty
+        return typed_as(leaf, mesh, PartitionSpec()) if foreign else leaf
+
+    return jax.tree.map(admit, tree)
 
 
 def _untyped(array: Array) -> Array:

@@ -16,6 +16,15 @@ def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 
+def guard(condition: Array, chosen: T, otherwise: T) -> T:
+    """`select`, except that a leaf shared by devices whose conditions differ is always chosen."""
+
+    def choose(a: Array, b: Any) -> Array:
+        return a if varying_axes(condition) - varying_axes(a) else jnp.where(condition, a, b)
+
+    return jax.tree.map(choose, chosen, otherwise)
+
+
 def zeros_like_result(function: Callable[..., T], *arguments: Any) -> T:
     """Zeros shaped like `function(*arguments)`, which is traced but not run."""
     shapes = jax.eval_shape(function, *arguments)
@@ -24,13 +33,12 @@ def zeros_like_result(function: Callable[..., T], *arguments: Any) -> T:
 
 def while_loop(going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
     """`lax.while_loop` whose carry may start from constants inside `shard_map`."""
-    return lax.while_loop(going, body, _vary_like_results(body, carry))
+    return lax.while_loop(going, *_settled(body, carry))
 
 
 def fori_loop(lower: Any, upper: Any, body: Callable[[Array, T], T], carry: T) -> T:
     """`lax.fori_loop` whose carry may start from constants inside `shard_map`."""
-    carry = _vary_like_results(lambda value: body(jnp.asarray(lower), value), carry)
-    return lax.fori_loop(lower, upper, body, carry)
+    return lax.fori_loop(lower, upper, *_settled(body, carry, jnp.asarray(lower)))
 
 
 def rarely(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
@@ -39,30 +47,49 @@ def rarely(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
     Under `vmap` a `lax.cond` runs both branches. This is a loop of at most one pass instead, so
     a batch in which no member needs the update does not pay for it.
     """
+    update, value = _settled(update, vary(value, varying_axes(condition)))
     traced, shapes = jax.make_jaxpr(update, return_shape=True)(value)
 
     def once(carry: tuple[Array, T]) -> tuple[Array, T]:
         # Tied to the carry, the captured arrays keep XLA from hoisting their work out of the loop.
-        flag, captured = lax.optimization_barrier((carry[0], traced.consts))
+        tied = lax.optimization_barrier((carry[0], traced.consts))[1]
+        captured = [
+            new if varying_axes(new) == varying_axes(old) else old
+            for new, old in zip(tied, traced.consts, strict=True)
+        ]
         results = jax.core.eval_jaxpr(traced.jaxpr, captured, *jax.tree.leaves(carry[1]))
-        return flag & ~flag, jax.tree.unflatten(jax.tree.structure(shapes), results)
+        return carry[0] & ~carry[0], jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return while_loop(lambda carry: carry[0], once, (jnp.asarray(condition), value))[1]
 
 
-def _vary_like_results(body: Callable[[T], T], carry: T) -> T:
-    """Mark the carry as varying over each mesh axis that anything in the loop varies over."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return carry
-    traced = jax.make_jaxpr(body)(carry)
-    axes = {axis for value in (*traced.in_avals, *traced.out_avals) for axis in _varying(value)}
+def tracks_variation() -> bool:
+    """Whether this is the inside of a `shard_map` whose types say which values differ by device."""
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+    return bool(axes and varying_axes(jax.make_jaxpr(lambda: lax.axis_index(axes))().out_avals))
 
-    def mark(leaf: Array) -> Array:
-        missing = tuple(axes - _varying(jax.typeof(leaf)))
+
+def varying_axes(tree: Any) -> frozenset[str]:
+    """The axes of a surrounding `shard_map` over which some array, or type, in a tree varies."""
+    leaves = jax.tree.leaves(tree)
+    kinds = [jax.typeof(leaf) if isinstance(leaf, Array) else leaf for leaf in leaves]
+    known = [kind for kind in kinds if isinstance(kind, jax.core.ShapedArray)]
+    return frozenset(axis for kind in known for axis in kind.manual_axis_type.varying)
+
+
+def vary(tree: T, axes: frozenset[str]) -> T:
+    """The tree with each of its leaves marked as varying over `axes`."""
+
+    def mark(leaf: Any) -> Any:
+        missing = tuple(axes - varying_axes(leaf))
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
-    return jax.tree.map(mark, carry)
+    return jax.tree.map(mark, tree)
 
 
-def _varying(abstract_value: Any) -> frozenset[str]:
-    return frozenset(abstract_value.manual_axis_type.varying)
+def _settled(body: Callable[..., T], carry: T, *first: Any) -> tuple[Callable[..., T], T]:
+    """The body and the carry of a loop, varying over each mesh axis that its results vary over."""
+    if not tracks_variation():
+        return body, carry
+    axes = varying_axes((carry, jax.make_jaxpr(body)(*first, carry).out_avals))
+    return lambda *values: vary(body(*values), axes), vary(carry, axes)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import zero_from_primal
 
 from jaxopt_nl.linalg.control import rarely
 from jaxopt_nl.linalg.dense import cholesky, cholesky_solve, divide
@@ -31,7 +32,7 @@ def gram_inverse(matrix: Array) -> tuple[Array, Array, Array]:
 def _gram_inverse_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
     inverse, *counts = gram_inverse(*primals)
     half = (primals[0] @ inverse).T @ (tangents[0] @ inverse)
-    still = (jnp.zeros(count.shape, jax.dtypes.float0) for count in counts)
+    still = map(zero_from_primal, counts)
     return (inverse, *counts), (-half - half.T, *still)
 
 

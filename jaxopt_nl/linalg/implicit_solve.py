@@ -1,12 +1,13 @@
 """A differentiable linear solve that stays finite when the matrix is singular."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_nl.linalg.control import rarely
+from jaxopt_nl.linalg.control import rarely, varying_axes
 from jaxopt_nl.linalg.gmres import gmres
 from jaxopt_nl.linalg.minres import minres
 
@@ -35,7 +36,7 @@ def implicit_solve(
         def iterate(matvec: Operator, b: Array) -> Array:
             return method(matvec, b, tol=tol, max_steps=_KRYLOV_STEPS).x
 
-        return lax.custom_linear_solve(operator, right_side, iterate, iterate, symmetric)
+        return _linear_solve(operator, right_side, iterate, iterate, symmetric)
 
     identity = jnp.eye(right_side.size, dtype=right_side.dtype)
     matrix = lax.stop_gradient(jax.vmap(operator, out_axes=1)(identity))
@@ -48,9 +49,16 @@ def implicit_solve(
 
         return solve
 
-    return lax.custom_linear_solve(
+    return _linear_solve(
         operator, right_side, refined(matrix, inverse), refined(matrix.T, inverse.T), symmetric
     )
+
+
+def _linear_solve(operator: Operator, right_side: Array, *solvers: Any) -> Array:
+    solution = lax.custom_linear_solve(operator, right_side, *solvers)
+    # Inside shard_map, JAX forgets that an operator which ends in a psum is the same everywhere.
+    extra = tuple(varying_axes(solution) - varying_axes(right_side))
+    return lax.pmean(solution, extra) if extra else solution
 
 
 def _pseudo_inverse(matrix: Array, sweeps: int) -> Array:
@@ -60,7 +68,8 @@ def _pseudo_inverse(matrix: Array, sweeps: int) -> Array:
         magnitude = jnp.abs(rows[:, None] * matrix * columns[None, :])
         rows, columns = rows * _balance(magnitude, 1), columns * _balance(magnitude, 0)
     scaled = rows[:, None] * matrix * columns[None, :]
-    inverse = jnp.linalg.inv(scaled)
+    # An identity made from the matrix is batched like it, as a sharded batch needs for pivoting.
+    inverse = jnp.linalg.solve(scaled, jnp.where(jnp.eye(size, dtype=bool), 1.0, 0.0 * scaled))
     cutoff = 4 * size**0.5 * float(jnp.finfo(matrix.dtype).eps)
     regular = jnp.max(jnp.abs(inverse)) * jnp.max(jnp.abs(scaled)) * size * cutoff < 0.1
     inverse = rarely(
