@@ -82,6 +82,7 @@ class Problem:
         m_residual: The number of residuals; 0 for `minimize` and QPs.
         m_eq: The number of equalities.
         m_ineq: The number of inequalities.
+        m_samples: The number of rows in `args[0]` if the solver takes minibatches, else 0.
         bounded: Whether bounds were given. If not, `lower` and `upper` are infinite.
         eps: The rounding unit of the coarsest dtype that the functions take or give.
         tol: The tolerance that the engine will apply.
@@ -94,6 +95,7 @@ class Problem:
     m_residual: int = _static(0)
     m_eq: int = _static(0)
     m_ineq: int = _static(0)
+    m_samples: int = _static(0)
     bounded: bool = _static(False)
     eps: float = _static()
     loss: str = _static("linear")
@@ -102,6 +104,7 @@ class Problem:
     upper: Array
     tol: Array
     function: Any = None  # x -> (objective or residual, aux)
+    minibatch_objective: Any = None  # (x, rows) -> the objective on those rows of the data
     eq_function: Any = None
     ineq_function: Any = None
     quadratic: Quadratic | None = None

@@ -91,6 +91,11 @@ class Solver(Options, abc.ABC):
     def tick(self, problem: Problem, state: Any) -> tuple[Any, Report]:
         """Evaluate one point, decide, and propose the next. Shapes and dtypes must not change."""
 
+    @property
+    def minibatch(self) -> int | None:
+        """How many rows `Problem.minibatch_objective` must take, if the method samples them."""
+        return None
+
     def default_max_steps(self, problem: Problem) -> int:
         """The step limit when the user gives none."""
         return 3000

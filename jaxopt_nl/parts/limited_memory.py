@@ -10,8 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_nl.engine.problem import Problem
+from jaxopt_nl.linalg.control import rarely
 from jaxopt_nl.linalg.dense import cholesky, solve_lower
-from jaxopt_nl.parts.line_search.descent import Move
+from jaxopt_nl.parts.line_search.descent import Move, blind_step
 from jaxopt_nl.parts.metric import Preconditioner, precondition
 
 _REWRITE = 512
@@ -26,7 +28,7 @@ class Pairs(NamedTuple):
         Y: The changes in the gradient.
         curvature: s'y of each pair; zero in an empty slot, whose rows are then ignored.
         scale: γ = s'y / y'M⁻¹y of the newest pair. The updates start from the inverse γM⁻¹.
-        added: How many pairs have been added since the ring was last empty.
+        added: How many pairs have been added.
     """
 
     S: Array
@@ -42,32 +44,41 @@ class Pairs(NamedTuple):
         return cls(rows, rows, jnp.zeros(memory, x.dtype), jnp.ones((), x.dtype), jnp.int32(0))
 
     def add(
-        self, move: Move, y: Array, preconditioner: Preconditioner = None
+        self, problem: Problem, move: Move, preconditioner: Preconditioner = None
     ) -> tuple["Pairs", Array, Array]:
-        """Add (`move.s`, y) if s'y > 0, or forget all if the move is fresh.
+        """Put the move's pair in place of the oldest if s'y > 0; forget all if the move is fresh.
+
+        The oldest pair goes in any case, which saves reading it back.
 
         Returns:
-            The ring, a mask of the slot that was written, and a mask of the pairs that stayed.
+            The ring, a mask of the slot that was filled, and a mask of the pairs that stayed.
         """
-        sy = move.s @ y
-        scale = sy / (y @ precondition(preconditioner, y))
-        wanted = move.taken & (scale > 0) & (scale < jnp.inf)
+        s, y = move.s, move.free_y(problem)
+        sy = s @ y
+        growth = sy / (y @ (self.scale * precondition(preconditioner, y)))
+        wanted = move.taken & (growth > 0) & (growth < jnp.inf)
+        growth = jnp.where(wanted, growth, jnp.where(move.taken, 2 * move.step, 1.0))
         slot = self.added % len(self.S)
-        new = wanted & (jnp.arange(len(self.S), dtype=slot.dtype) == slot)
-        kept = (self.curvature > 0) & ~new & ~move.fresh
+        oldest = jnp.arange(len(self.S), dtype=slot.dtype) == slot
+        new, kept = oldest & wanted, (self.curvature > 0) & ~oldest & ~move.fresh
 
         def write(rows: Array, row: Array) -> Array:
+            row = jnp.where(wanted, row, 0.0)
             if row.size <= _REWRITE:
-                return jnp.where(new[:, None], row[None], rows)
-            old = lax.dynamic_index_in_dim(rows, slot, keepdims=False)
-            return lax.dynamic_update_index_in_dim(rows, jnp.where(wanted, row, old), slot, 0)
+                return jnp.where(oldest[:, None], row[None], rows)
+            return lax.dynamic_update_index_in_dim(rows, row, slot, 0)
+
+        def first_scale(scale: Array) -> Array:
+            if preconditioner is not None:
+                return jnp.ones_like(scale)
+            return blind_step(move.point.x, move.free_gradient(problem))
 
         pairs = Pairs(
-            write(self.S, move.s),
+            write(self.S, s),
             write(self.Y, y),
             jnp.where(new, sy, jnp.where(kept, self.curvature, 0.0)),
-            jnp.where(move.fresh, 1.0, jnp.where(wanted, scale, self.scale)),
-            jnp.where(move.fresh, 0, jnp.where(wanted, self.added + 1, self.added)),
+            rarely(move.fresh, first_scale, growth * self.scale),
+            jnp.where(wanted, self.added + 1, self.added),
         )
         return pairs, new, kept
 
@@ -92,10 +103,12 @@ class InverseForm(NamedTuple):
         square = jnp.zeros((memory, memory), x.dtype)
         return cls(Pairs.empty(memory, x), square, square[0])
 
-    def update(self, move: Move, preconditioner: Preconditioner) -> tuple["InverseForm", Array]:
-        """The matrix after a move, and Bg at its end."""
+    def update(
+        self, problem: Problem, move: Move, preconditioner: Preconditioner
+    ) -> tuple["InverseForm", Array]:
+        """The matrix after a move, and -Bg at its end."""
         g = move.point.gradient
-        pairs, new, kept = self.pairs.add(move, move.y, preconditioner)
+        pairs, new, kept = self.pairs.add(problem, move, preconditioner)
         along = pairs.S @ g
         solver = jnp.where(kept[:, None] & kept[None], self.solver, 0.0)
         column = jnp.where(new, 1.0, -_apply(solver, along - self.along))
@@ -105,7 +118,7 @@ class InverseForm(NamedTuple):
         middle = pairs.scale * precondition(preconditioner, g - first @ pairs.Y)
         second = _apply(solver.T, pairs.curvature * first - pairs.Y @ middle)
         following = InverseForm(pairs, solver, jnp.where(move.arrived, along, self.along))
-        return following, middle + second @ pairs.S
+        return following, -middle - second @ pairs.S
 
 
 class DirectForm(NamedTuple):
@@ -127,9 +140,9 @@ class DirectForm(NamedTuple):
         square = jnp.zeros((memory, memory), x.dtype)
         return cls(Pairs.empty(memory, x), square, square)
 
-    def update(self, move: Move, y: Array) -> "DirectForm":
-        """The matrix after a move that changed the gradient by y."""
-        pairs, new, kept = self.pairs.add(move, y)
+    def update(self, problem: Problem, move: Move) -> "DirectForm":
+        """The matrix after a move."""
+        pairs, new, kept = self.pairs.add(problem, move)
         lower = jnp.where(new[:, None], (pairs.Y @ move.s)[None], self.lower)
         row = pairs.S @ move.s
         gram = jnp.where(new[:, None], row[None], jnp.where(new[None], row[:, None], self.gram))

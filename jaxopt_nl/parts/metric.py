@@ -1,5 +1,6 @@
 """The metric M behind the `preconditioner` option, of which only M⁻¹ is ever given."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -36,6 +37,25 @@ def inverse_metric(preconditioner: Preconditioner, like: Array) -> Array:
 def dual_norm(preconditioner: Preconditioner, gradient: Array) -> Array:
     """√(g'M⁻¹g), the length of a gradient."""
     return jnp.sqrt(gradient @ precondition(preconditioner, gradient))
+
+
+def guess_units(x: Array, gradient: Array) -> Array:
+    """The relative size of each variable: 1, unless x and the gradient agree on one far from that.
+
+    In units c times smaller, x_i is c times larger and g_i is c times smaller. Either alone can
+    be chance, so the one that is nearer to its vector's typical size decides.
+    """
+    known = (x != 0) & (gradient != 0)
+    count = jnp.maximum(jnp.sum(known.astype(x.dtype)), 1.0)
+
+    def excess(vector: Array) -> Array:
+        size = jnp.log(jnp.where(known, jnp.abs(vector), 1.0))
+        return jnp.where(known, size - jnp.sum(size) / count, 0.0)
+
+    by_x, by_gradient = excess(x), -excess(gradient)
+    agreed = jnp.clip(0.0, jnp.minimum(by_x, by_gradient), jnp.maximum(by_x, by_gradient))
+    odd = jnp.max(agreed) - jnp.min(agreed) > math.log(100)
+    return jnp.where(odd, jnp.exp(agreed), 1.0)
 
 
 def _require_shape(verb: str, shape: tuple[int, ...], *allowed: tuple[int, ...]) -> None:

@@ -14,8 +14,9 @@ from jaxopt_nl.linalg.dense import max_abs
 from jaxopt_nl.parts.line_search.base import LineSearch, Search
 from jaxopt_nl.parts.metric import Preconditioner
 
-# What the next evaluation is for. The first three are taken without a test.
-_START, _RESTART, _SETTLE, _FIRST_SEARCH, _SEARCH = range(5)
+# What the next evaluation is for: a first point, the iterate again, the best step of a search that
+# failed, or a trial.
+_START, _RESTART, _SETTLE, _SEARCH = range(4)
 
 
 class Move(NamedTuple):
@@ -27,6 +28,7 @@ class Move(NamedTuple):
         direction: The direction d that was searched.
         step: The accepted α.
         slope: g'd at `before`.
+        skew: f⁺ - f - ½(g + g⁺)'s, which is zero on a quadratic. Zero too if rounding blurs it.
         fresh: Whether to forget the past and go downhill in the safest way: at the start, and
             after a direction that failed.
         taken: Whether a step was taken, so that `before`, `s` and `y` mean something.
@@ -38,6 +40,7 @@ class Move(NamedTuple):
     direction: Array
     step: Array
     slope: Array
+    skew: Array
     fresh: Array
     taken: Array
     arrived: Array
@@ -59,6 +62,11 @@ class Move(NamedTuple):
         x = self.point.x
         return jnp.where((self.s == 0) & ((x <= problem.lower) | (x >= problem.upper)), 0.0, self.y)
 
+    def free_gradient(self, problem: Problem) -> Array:
+        """The gradient at the new iterate, without the `blocked` variables."""
+        g = self.point.gradient
+        return jnp.where(self.blocked(problem), 0.0, g) if problem.bounded else g
+
     def blocked(self, problem: Problem) -> Array:
         """Which variables are on a bound that stops them from going downhill."""
         x, g = self.point.x, self.point.gradient
@@ -72,9 +80,10 @@ class DescentState(NamedTuple):
     direction: Array
     search: Search
     limit: Array | None  # The longest step within the bounds.
-    mode: Array
-    noise: Array  # The rounding error that values of f have shown.
     height: Array  # The largest |f| at any iterate.
+    mode: Array
+    fresh: Array  # Whether no step has been taken since the memory was last forgotten.
+    noise: Array  # The rounding error that values of f have shown.
     past: Any
     memory: Any
 
@@ -125,6 +134,7 @@ class Descent(Solver):
             search=self.searcher.begin(zero, zero),
             limit=zero if problem.bounded else None,
             mode=jnp.asarray(_START, jnp.int32),
+            fresh=jnp.asarray(True),
             noise=zero,
             height=zero,
             past=self.searcher.remember(zero),
@@ -133,6 +143,7 @@ class Descent(Solver):
 
     def tick(self, problem: Problem, state: DescentState) -> tuple[DescentState, Report]:
         point = problem.evaluate(self.trial(problem, state))
+        point = point._replace(gradient=_stored(point.gradient))
         state, accepted, stalled = self.advance(problem, state, point)
         return state, Report(point, accepted, stop_if((stalled, Status.STALLED)))
 
@@ -154,52 +165,56 @@ class Descent(Solver):
             The next state, whether the point is the next iterate, and whether all has stalled.
         """
         point = Point(point.x, point.value, point.gradient)
-        searcher, mode = self.searcher, state.mode
-        search, noise, passed, failed = self._judge(problem, state, point)
-        searching, opening = mode >= _FIRST_SEARCH, mode <= _RESTART
-        failed &= searching
-        turning = passed | ~searching
-        fresh = (mode == _RESTART) | (opening & (state.search.slope == 0))
-        taken = turning & ~opening
+        searcher, value, opening = self.searcher, state.point.value, state.mode <= _RESTART
+        change, slope = point.value - value, point.gradient @ state.direction
+        search, noise, passed, failed = self._judge(problem, state, change, slope)
+        settling, gain = state.mode == _SETTLE, problem.eps**0.5 * jnp.abs(value)
+        passed = jnp.where(settling, change < -gain, passed)
+        moved = jnp.any(jnp.abs(point.x - state.point.x) > problem.eps * jnp.abs(point.x))
+        taken = ~opening & passed & moved
+        failed = ~opening & ~taken & (failed | passed | settling)
+        settle = failed & ~passed & ~settling & (search.short.change < -gain)
+        arrived, fresh = opening | taken, (state.fresh & ~taken) | (state.mode == _RESTART)
+
+        step, before = state.search.step, state.search.slope
+        skew = change - 0.5 * step * (before + slope)
+        skew = jnp.where(-step * before > 1e3 * problem.eps * state.height, skew, 0.0)
         move = Move(
-            point,
-            state.point,
-            state.direction,
-            state.search.step,
-            search.slope,
-            fresh,
-            taken,
-            turning,
+            point, state.point, state.direction, step, before, skew, fresh & opening, taken, arrived
         )
         memory, direction, step = self._turn(problem, state, move)
-
-        slope, limit = point.gradient @ direction, state.limit
-        if problem.bounded:
-            room = longest_step(problem.lower - point.x, problem.upper - point.x, direction)
-            limit = jnp.where(turning, room, limit)
-            step = jnp.minimum(step, limit)
-        usable = jnp.isfinite(slope * step) & (step > 0)
-        usable &= slope < 0 if searcher.needs_descent else True
-        settle = failed & (search.short.step > 0)
-        lost = jnp.where(turning, ~usable, failed & ~settle)
-        stalled = lost & jnp.where(turning, fresh, mode == _FIRST_SEARCH)
+        begun, limit, usable = self._begin(problem, point, direction, step)
+        lost = jnp.where(arrived, ~usable, failed & ~settle)
 
         search = search._replace(step=jnp.where(settle, search.short.step, search.step))
-        mode = jnp.where(turning, jnp.where(fresh, _FIRST_SEARCH, _SEARCH), mode)
         past = select(taken, searcher.record(state.past, point.value), state.past)
-        height = jnp.where(opening, 0.0, state.height)
+        height = jnp.maximum(jnp.where(opening, 0.0, state.height), jnp.abs(point.value))
         following = DescentState(
-            point=select(turning, point, state.point),
-            direction=jnp.where(turning, direction, state.direction),
-            search=select(turning, searcher.begin(slope, step), search),
-            limit=limit,
-            mode=jnp.where(lost, _RESTART, jnp.where(settle, _SETTLE, mode)),
+            *select(
+                arrived,
+                (point, direction, begun, limit, height),
+                (state.point, state.direction, search, state.limit, state.height),
+            ),
+            mode=jnp.where(lost, _RESTART, jnp.where(settle, _SETTLE, jnp.int32(_SEARCH))),
+            fresh=fresh,
             noise=jnp.where(state.mode == _START, 0.0, noise),
-            height=jnp.where(turning, jnp.maximum(height, jnp.abs(point.value)), height),
             past=select(opening, searcher.remember(point.value), past),
             memory=memory,
         )
-        return following, taken | (state.mode == _START), stalled
+        return following, taken | (state.mode == _START), lost & fresh
+
+    def _begin(
+        self, problem: Problem, point: Point, direction: Array, step: Array
+    ) -> tuple[Search, Array | None, Array]:
+        """The search along a new direction, its longest step, and whether it is worth making."""
+        slope, limit = point.gradient @ direction, None
+        if problem.bounded:
+            limit = longest_step(problem.lower - point.x, problem.upper - point.x, direction)
+            step = jnp.minimum(step, limit)
+        usable = jnp.isfinite(slope * step) & (step > 0)
+        if self.searcher.needs_descent:
+            usable &= slope < 0
+        return self.searcher.begin(slope, step), limit, usable
 
     def _turn(self, problem: Problem, state: DescentState, move: Move) -> tuple[Any, Array, Array]:
         def turn(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
@@ -210,11 +225,10 @@ class Descent(Solver):
         return turn(carry) if self.eager else rarely(move.arrived, turn, carry)
 
     def _judge(
-        self, problem: Problem, state: DescentState, point: Point
+        self, problem: Problem, state: DescentState, change: Array, slope: Array
     ) -> tuple[Search, Array, Array, Array]:
         """The search after this trial, the noise in f, and whether it passed or has failed."""
         searcher, search, value = self.searcher, state.search, state.point.value
-        change, slope = point.value - value, point.gradient @ state.direction
         # A small rise between two equal downhill slopes is rounding error: note it, search again.
         noise = jnp.maximum(state.noise, 32 * problem.eps * jnp.abs(value))
         noisy = (change > noise) & (change < problem.eps**0.5 * state.height)
@@ -228,8 +242,12 @@ class Descent(Solver):
 
         allowance = searcher.allowance(state.past, value)
         search, passed, failed = searcher.advance(search, change, slope, state.limit, allowance)
-        stuck = passed & jnp.all(point.x == state.point.x)
-        return search, jnp.where(noisy, noise, state.noise), passed & ~stuck, failed | stuck
+        return search, jnp.where(noisy, noise, state.noise), passed, failed
+
+
+def _stored(vector: Array) -> Array:
+    """The same vector. XLA recomputes cheap arithmetic for each reader, but never a division."""
+    return vector / jnp.where(vector == vector, 1.0, vector)
 
 
 def longest_step(least: Array, most: Array, direction: Array) -> Array:
@@ -247,7 +265,7 @@ def blind_step(x: Array, direction: Array) -> Array:
 def opening_step(move: Move, direction: Array, preconditioner: Preconditioner) -> Array:
     """A first step along -M⁻¹g while no curvature is known: 1 if M was given, else a guess.
 
-    After a step that showed no curvature it is twice that step, so that rays are soon run down.
+    After a step it is twice that step, so that rays are soon run down.
     """
     guess = blind_step(move.point.x, direction) if preconditioner is None else 1.0
     return jnp.where(move.taken, 2 * move.step, guess)

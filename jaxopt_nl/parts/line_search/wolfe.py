@@ -42,7 +42,8 @@ class Wolfe(LineSearch):
     def propose(self, near: Sample, far: Sample, bracketed: Array, trials: Array) -> Array:
         reach = 10 * (1 + trials * trials * trials)
         least = jnp.where(bracketed, jnp.where(near.step > 0, 0.1, 1 / reach), 1.1 + trials)
-        most = jnp.where(bracketed, 0.9, reach)
+        overshot = (near.step == 0) & (far.change > 0)
+        most = jnp.where(bracketed, 0.9 / jnp.where(overshot, 1 + trials * trials, 1.0), reach)
         fraction = within(cubic_fraction(near, far), least, most, jnp.where(bracketed, least, most))
         return near.step + fraction * (far.step - near.step)
 

@@ -4,9 +4,9 @@ from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.solvers.bounded.lbfgsb import LBFGSB
 from jaxopt_nl.solvers.unconstrained.bfgs import BFGS
-from jaxopt_nl.solvers.unconstrained.default import DENSE_SIZE
+from jaxopt_nl.solvers.unconstrained.default import DENSE_SIZE, choose_memory
 
 
 def choose(problem: Problem) -> Solver:
     """BFGS while its matrix is cheap, and L-BFGS-B beyond."""
-    return BFGS() if problem.n <= DENSE_SIZE else LBFGSB()
+    return BFGS() if problem.n <= DENSE_SIZE else LBFGSB(choose_memory(problem))

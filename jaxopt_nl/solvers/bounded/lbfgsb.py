@@ -11,7 +11,7 @@ from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.linalg.control import while_loop
 from jaxopt_nl.parts.limited_memory import DirectForm
 from jaxopt_nl.parts.line_search.base import LineSearch
-from jaxopt_nl.parts.line_search.descent import Descent, Move, longest_step, opening_step
+from jaxopt_nl.parts.line_search.descent import Descent, Move, longest_step
 from jaxopt_nl.parts.line_search.wolfe import Wolfe
 from jaxopt_nl.solvers.unconstrained.lbfgs import LBFGS
 
@@ -54,14 +54,13 @@ class LBFGSB(Descent):
             return LBFGS(self.memory).turn(problem, memory, move)
         x, g = move.point.x, move.point.gradient
         least, most = problem.lower - x, problem.upper - x
-        downhill = jnp.where(move.blocked(problem), 0.0, -g)
-        memory = memory.update(move, move.free_y(problem))
-        pairs = memory.pairs
-        scale = jnp.where(pairs.added == 0, opening_step(move, downhill, None), pairs.scale)
-        model = memory._replace(pairs=pairs._replace(scale=scale))
+        downhill = -move.free_gradient(problem)
+        model = memory.update(problem, move)
         multiply = model.operator()
 
-        cauchy, bend = cauchy_point(multiply, g, scale * downhill, least, most, move.arrived)
+        cauchy, bend = cauchy_point(
+            multiply, g, model.pairs.scale * downhill, least, most, move.arrived
+        )
         slope = g + bend
         newton = model.solve_free((cauchy > least) & (cauchy < most), -slope)
         # Of the Newton step projected on the box and cut off at it, take the better for the model.
@@ -70,7 +69,7 @@ class LBFGSB(Descent):
         cut = jnp.minimum(1.0, longest_step(least - cauchy, most - cauchy, newton))
         better = change <= cut * (1 - 0.5 * cut) * (slope @ newton)
         step = jnp.where(better, projected, jnp.clip(cauchy + cut * newton, least, most))
-        return memory, step, 1.0
+        return model, step, 1.0
 
     def default_max_steps(self, problem: Problem) -> int:
         return 15000

@@ -1,32 +1,42 @@
 """BFGS on a dense inverse Hessian."""
 
 import dataclasses
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.engine.problem import Problem
+from jaxopt_nl.linalg.control import rarely
 from jaxopt_nl.parts.box_step import box_step
 from jaxopt_nl.parts.line_search.base import LineSearch
-from jaxopt_nl.parts.line_search.descent import Descent, Move, opening_step
+from jaxopt_nl.parts.line_search.descent import Descent, Move, blind_step
 from jaxopt_nl.parts.line_search.wolfe import Wolfe
-from jaxopt_nl.parts.metric import Preconditioner, inverse_metric, precondition
+from jaxopt_nl.parts.metric import Preconditioner, guess_units, inverse_metric
+
+
+class _Memory(NamedTuple):
+    inverse: Array
+    blank: Array  # Whether no update has been made.
+    units: Array  # Zero until the start has been seen.
 
 
 @dataclasses.dataclass(frozen=True)
 class BFGS(Descent):
-    """BFGS: d = -Bg, with B⁺ = (I - ρsy')τB(I - ρys') + ρss' and ρ = 1/s'y.
+    """BFGS: d = -Bg, with B⁺ = τ(I - ρsy')B(I - ρys') + ρss'/κ and ρ = 1/s'y.
 
-    B starts as M⁻¹. With bounds, d minimizes the model g'd + ½d'B⁻¹d within them.
+    With bounds, d minimizes the model g'd + ½d'B⁻¹d within them, and f is never evaluated outside.
 
     Attributes:
-        line_search: The search. Steps with s'y ≤ 0, which Wolfe's conditions rule out, leave B as
-            it is.
-        preconditioner: M⁻¹, an estimate of the inverse Hessian.
-        self_scaling: Whether τ is s'y / y'By in the first update, and the larger of that and 1
-            in later ones. The update corrects a B that is too small only slowly, so this saves
-            many steps. Otherwise τ = 1.
+        line_search: The search. Steps with s'y ≤ 0, which Wolfe's conditions rule out, give no
+            update.
+        preconditioner: M⁻¹, the first B. By default that is the multiple of the identity which
+            moves x by about 1, or a diagonal matrix if the start shows variables of very
+            different sizes.
+        self_scaling: Whether to choose τ and κ to save steps; otherwise both are 1. The update
+            corrects a B that is too small only slowly, so τ enlarges it until κy'By ≥ s'y (and
+            sizes the first B either way). κs'y is the curvature at the end of the step, from the
+            cubic through both ends (Biggs), so κ = 1 on a quadratic.
 
     Examples:
         >>> f = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
@@ -41,31 +51,44 @@ class BFGS(Descent):
     supports: ClassVar[frozenset[str]] = frozenset({"bounds"})
     eager: ClassVar[bool] = True
 
-    def remember(self, problem: Problem, x: Array) -> tuple[Array, Array]:
+    def remember(self, problem: Problem, x: Array) -> _Memory:
         problem.require_dense(problem.n, problem.n, self, "LBFGSB" if problem.bounded else "LBFGS")
-        return inverse_metric(self.preconditioner, x), jnp.asarray(True)
+        return _Memory(jnp.zeros((x.size, x.size), x.dtype), jnp.asarray(True), jnp.zeros_like(x))
 
-    def turn(
-        self, problem: Problem, memory: tuple[Array, Array], move: Move
-    ) -> tuple[tuple[Array, Array], Array, Array | float]:
-        inverse, blank = memory
-        x, g, s, y = move.point.x, move.point.gradient, move.s, move.free_y(problem)
+    def turn(self, problem: Problem, memory: _Memory, move: Move) -> tuple[_Memory, Array, float]:
+        memory = self._update(memory, move, move.free_y(problem))
+        memory = rarely(move.fresh, lambda old: self._reset(problem, old, move), memory)
+        x, g = move.point.x, move.point.gradient
+        if not problem.bounded:
+            return memory, -(memory.inverse @ g), 1.0
+        g = jnp.where(move.arrived, g, 0.0)  # Ends the pivoting at once.
+        step = box_step(
+            memory.inverse, g, problem.lower - x, problem.upper - x, move.blocked(problem)
+        )
+        return memory, step, 1.0
+
+    def _update(self, memory: _Memory, move: Move, y: Array) -> _Memory:
+        inverse, blank, s = memory.inverse, memory.blank, move.s
         By = inverse @ y
         sy, yBy = s @ y, y @ By
-        learn = move.taken & (sy > 0) & (yBy > 0)
-        scale = jnp.where(blank, sy / yBy, jnp.maximum(1.0, sy / yBy)) if self.self_scaling else 1.0
-        scale = jnp.where(learn, scale, 1.0)
+        learn = move.taken & (sy > 0) & (yBy > 0) & (yBy < jnp.inf)
+        tau = kappa = scale = 1.0
+        if self.self_scaling:
+            kappa = jnp.clip(1 - 6 * move.skew / sy, 0.3, 3.0)
+            tau = jnp.where(blank, sy / yBy, jnp.maximum(1.0, sy / (kappa * yBy)))
+            scale = jnp.where(learn, tau, jnp.where(move.taken, 2 * move.step, 1.0))
         u = jnp.where(learn, s / sy, 0.0)
-        v = jnp.where(learn, 0.5 * (1 + scale * yBy / sy) * s - scale * By, 0.0)
+        v = jnp.where(learn, 0.5 * (1 / kappa + tau * yBy / sy) * s - tau * By, 0.0)
         inverse = scale * inverse + (jnp.outer(u, v) + jnp.outer(v, u))
-        inverse = jnp.where(move.fresh, inverse_metric(self.preconditioner, g), inverse)
-        blank = move.fresh | (blank & ~learn)
+        return _Memory(inverse, blank & ~learn, memory.units)
 
-        free_g = jnp.where(move.blocked(problem), 0.0, g) if problem.bounded else g
-        first = opening_step(move, precondition(self.preconditioner, free_g), self.preconditioner)
-        step = jnp.where(blank, first, 1.0)
-        if not problem.bounded:
-            return (inverse, blank), -(inverse @ g), step
-        least, most = problem.lower - x, problem.upper - x
-        g = jnp.where(move.arrived, step * g, 0.0)
-        return (inverse, blank), box_step(inverse, g, least, most, move.blocked(problem)), 1.0
+    def _reset(self, problem: Problem, memory: _Memory, move: Move) -> _Memory:
+        x, g, units = move.point.x, move.free_gradient(problem), memory.units
+        if self.preconditioner is not None:
+            return _Memory(inverse_metric(self.preconditioner, x), jnp.asarray(True), units)
+        units = jnp.where(units == 0, guess_units(x, move.point.gradient), units)
+        diagonal = blind_step(x / units, g * units) * units * units
+        return _Memory(jnp.diag(diagonal), jnp.asarray(True), units)
+
+    def default_max_steps(self, problem: Problem) -> int:
+        return 10000

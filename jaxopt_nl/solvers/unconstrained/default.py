@@ -11,4 +11,9 @@ DENSE_SIZE = 200
 
 def choose(problem: Problem) -> Solver:
     """BFGS while its matrix is cheap, and L-BFGS beyond."""
-    return BFGS() if problem.n <= DENSE_SIZE else LBFGS()
+    return BFGS() if problem.n <= DENSE_SIZE else LBFGS(choose_memory(problem))
+
+
+def choose_memory(problem: Problem) -> int:
+    """Fewer pairs once they outgrow the cache, where reading them dominates a step."""
+    return 10 if problem.n <= 100_000 else 5

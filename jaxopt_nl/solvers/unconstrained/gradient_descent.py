@@ -1,7 +1,6 @@
 """Steepest descent, with its four rules for the step."""
 
 import dataclasses
-import functools
 import numbers
 from typing import Literal
 
@@ -11,6 +10,7 @@ from jax import Array
 
 from jaxopt_nl.engine.options import Options
 from jaxopt_nl.engine.problem import Problem
+from jaxopt_nl.linalg.steepest import chebyshev_nodes
 from jaxopt_nl.parts.line_search.backtracking import Armijo, FullStep
 from jaxopt_nl.parts.line_search.base import LineSearch
 from jaxopt_nl.parts.line_search.descent import Descent, Move, opening_step
@@ -93,7 +93,7 @@ class GradientDescent(Descent):
             lowest, highest = (
                 jnp.asarray(v, problem.dtype) for v in (self.step.lowest, self.step.highest)
             )
-            node = jnp.asarray(_leja_nodes(self.step.period), problem.dtype)[memory]
+            node = jnp.asarray((1 + chebyshev_nodes(self.step.period)) / 2, problem.dtype)[memory]
             return (
                 (memory + 1) % self.step.period,
                 direction,
@@ -110,18 +110,3 @@ class GradientDescent(Descent):
 
     def default_max_steps(self, problem: Problem) -> int:
         return 50000
-
-
-@functools.cache
-def _leja_nodes(count: int) -> np.ndarray:
-    """Chebyshev's nodes on [0, 1], each as far from the earlier ones as can be.
-
-    In their natural order the steps would magnify rounding errors beyond repair.
-    """
-    nodes = np.cos((2 * np.arange(count) + 1) * np.pi / (4 * count)) ** 2
-    order, distance = [0], np.zeros(count)
-    with np.errstate(divide="ignore"):
-        for _ in range(count - 1):
-            distance += np.log(np.abs(nodes - nodes[order[-1]]))
-            order.append(int(np.argmax(distance)))
-    return nodes[order]

@@ -9,7 +9,7 @@ from jax import Array
 from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.parts.limited_memory import InverseForm
 from jaxopt_nl.parts.line_search.base import LineSearch
-from jaxopt_nl.parts.line_search.descent import Descent, Move, opening_step
+from jaxopt_nl.parts.line_search.descent import Descent, Move
 from jaxopt_nl.parts.line_search.wolfe import Wolfe
 from jaxopt_nl.parts.metric import Preconditioner
 
@@ -47,10 +47,8 @@ class LBFGS(Descent):
 
     def turn(
         self, problem: Problem, memory: InverseForm, move: Move
-    ) -> tuple[InverseForm, Array, Array]:
-        memory, uphill = memory.update(move, self.preconditioner)
-        first = opening_step(move, uphill, self.preconditioner)
-        return memory, -uphill, jnp.where(memory.pairs.added == 0, first, 1.0)
+    ) -> tuple[InverseForm, Array, float]:
+        return *memory.update(problem, move, self.preconditioner), 1.0
 
     def default_max_steps(self, problem: Problem) -> int:
         return 15000
