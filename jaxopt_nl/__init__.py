@@ -53,6 +53,7 @@ from jaxopt_nl.solvers.unconstrained.newton import Newton
 from jaxopt_nl.solvers.unconstrained.newton_cg import NewtonCG
 from jaxopt_nl.solvers.unconstrained.nonlinear_cg import NonlinearCG
 from jaxopt_nl.solvers.unconstrained.quasi_newton import QuasiNewton
+from jaxopt_nl.solvers.unconstrained.stochastic_gradient import StochasticGradient
 from jaxopt_nl.solvers.unconstrained.trust_region import TrustRegion
 
 __all__ = [
@@ -112,6 +113,7 @@ __all__ = [
     "Solver",
     "Start",
     "Status",
+    "StochasticGradient",
     "StrongWolfe",
     "TrustRegion",
     "Wolfe",
