@@ -15,6 +15,7 @@ from jaxopt_nl.engine import verdict
 from jaxopt_nl.engine.problem import Duals, Kind, Point, Problem, Quadratic
 from jaxopt_nl.engine.verdict import Evidence, Scales
 from jaxopt_nl.linalg.control import select, while_loop, zeros_like_result
+from jaxopt_nl.linalg.generic import generic_vector
 
 _PROBES = 8
 _REACH = 256.0  # The distance of a rounding probe, in roundings of x.
@@ -27,7 +28,8 @@ class _Probing(NamedTuple):
     passes: Array
     centre: Evidence
     previous: Array
-    curvature: Array
+    curvature: Array  # Of the errors.
+    bending: Array  # Of the objective alone: wild multipliers must not set its scale.
     rounding: Array
     noise: Array
 
@@ -41,17 +43,20 @@ def audit(
     """
     forces = verdict.count_forces(problem)
     stride = problem.eps ** (1 / 3)
+    # An entry that ends near zero is rounded like the larger values that it came from.
+    size = jnp.maximum(jnp.abs(x), jnp.minimum(jnp.where(x0 == 0, scales.x, jnp.abs(x0)), 1.0))
     seen = jnp.concatenate([scales.gradient, scales.rows])
 
     def learnt(state: _Probing) -> Scales:
-        return verdict.widen(problem, scales, x, *jnp.split(state.curvature, [forces]))
+        bending = state.bending if problem.constrained else state.curvature[:forces]
+        return verdict.widen(problem, scales, x, bending, state.curvature[forces:])
 
     def probe(state: _Probing) -> _Probing:
         k = state.count
-        here = _evaluate(problem, *_probe_point(problem, k, x, duals, scales, stride))
+        here = _evaluate(problem, *_probe_point(problem, k, x, duals, size, stride))
         centre = select(k == 0, here, state.centre)
-        change = _errors(here) - _errors(centre)
-        change = jnp.where(jnp.isfinite(change), change, 0.0)
+        changes = _errors(here) - _errors(centre), here.gradient - centre.gradient
+        change, turn = (jnp.where(jnp.isfinite(change), change, 0.0) for change in changes)
         first = jnp.abs(change) * (_ROUNDINGS / (2 * _REACH))
         second = 2 * jnp.abs(change - 2 * state.previous)
         paired = (k > 1) & (k % 2 == 1)
@@ -60,6 +65,7 @@ def audit(
             centre=centre,
             previous=change,
             curvature=jnp.where(k == 1, jnp.abs(change) / stride, state.curvature),
+            bending=jnp.where(k == 1, jnp.abs(turn) / stride, state.bending),
             rounding=jnp.where(paired, jnp.maximum(state.rounding, first), state.rounding),
             noise=jnp.where(paired, jnp.maximum(state.noise, second), state.noise),
         )
@@ -78,7 +84,9 @@ def audit(
     state = while_loop(
         lambda state: wanted & ~state.passes & (state.count < _PROBES),
         probe,
-        _Probing(jnp.int32(0), jnp.asarray(False), centre, blank, blank, blank, blank),
+        _Probing(
+            jnp.int32(0), jnp.asarray(False), centre, blank, blank, blank[:forces], blank, blank
+        ),
     )
     return state.passes, learnt(state)
 
@@ -95,30 +103,19 @@ def _evaluate(problem: Problem, x: Array, duals: Duals) -> Evidence:
 
 
 def _probe_point(
-    problem: Problem, k: Array, x: Array, duals: Duals, scales: Scales, stride: float
+    problem: Problem, k: Array, x: Array, duals: Duals, size: Array, stride: float
 ) -> tuple[Array, Duals]:
     """Probe 0 is x, probe 1 a stride away; 2j and 2j + 1 lie one and two reaches along line j."""
     reach = _REACH * problem.eps
     multiple = jnp.where(k < 2, 0, 1 + k % 2).astype(x.dtype)
-    size = jnp.maximum(jnp.abs(x), jnp.minimum(scales.x, 1.0))
     span = jnp.where(k == 1, stride * jnp.maximum(jnp.abs(x), 1.0), 2 * reach * size)
-    step = span * scatter_pattern(x, k // 2)
+    step = span * generic_vector(x, k // 2)
     if problem.bounded:
         step = jnp.where(jnp.abs(step) <= verdict.room(problem, x, -step), step, -step)
         fits = jnp.abs(step) <= verdict.room(problem, x, -step)
         step = jnp.where(fits | (k == 1), step, 0.0)
     nearby = problem.project(x + jnp.where(k == 1, 1.0, multiple / 2) * step)
-    return nearby, Duals(*(y * (1 + multiple * reach * scatter_pattern(y, k // 2)) for y in duals))
-
-
-def scatter_pattern(like: Array, seed: Array | int) -> Array:
-    """Fixed pseudo-random numbers of either sign and magnitude ½ to 1, shaped like a vector."""
-    bits = jnp.arange(like.size, dtype=jnp.uint32) * 8 + jnp.asarray(seed).astype(jnp.uint32) + 1
-    for _ in range(2):
-        bits = bits * jnp.uint32(0x9E3779B1)
-        bits = bits ^ (bits >> 15)
-    uniform = (bits >> 8).astype(like.dtype) / 2**24
-    return jnp.where(uniform < 0.5, uniform - 1, uniform)
+    return nearby, Duals(*(y * (1 + multiple * reach * generic_vector(y, k // 2)) for y in duals))
 
 
 def _quadratic_rounding(problem: Problem, qp: Quadratic, at: Evidence) -> tuple[Evidence, Array]:
@@ -132,9 +129,7 @@ def _quadratic_rounding(problem: Problem, qp: Quadratic, at: Evidence) -> tuple[
     unresolved = problem.eps**0.75 * jnp.abs(at.value)
     closed = jnp.abs(at.duals.ineq * at.rows[problem.m_eq :]) <= unresolved
     held = jnp.abs(at.force) * verdict.room(problem, at.x, at.force) <= unresolved
-    duals = at.duals._replace(
-        ineq=jnp.minimum(at.duals.ineq, jnp.where(closed, 0.0, at.duals.ineq))
-    )
+    duals = at.duals._replace(ineq=jnp.where(closed, 0.0, at.duals.ineq))
     at = at._replace(duals=duals, force=jnp.where(held, 0.0, at.force))
     return at, 4 * _ROUNDINGS * problem.eps * terms
 

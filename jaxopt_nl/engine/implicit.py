@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_nl.engine import verdict
-from jaxopt_nl.engine.audit import scatter_pattern
 from jaxopt_nl.engine.loop import Best
 from jaxopt_nl.engine.modes import moving_indices, replaced
 from jaxopt_nl.engine.problem import Duals, Kind, Problem
 from jaxopt_nl.linalg.control import guard, vary, varying_axes
 from jaxopt_nl.linalg.dense import max_abs
+from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.linalg.implicit_solve import implicit_solve
 
 DENSE_UNKNOWNS = 1024
@@ -125,7 +125,7 @@ def _free(problem: Problem, best: Best) -> Array:
     if problem.kind is Kind.ROOT:
         return free_x if _is_square_root(problem) else problem.lower < problem.upper
     if problem.bounded or problem.m_ineq:
-        probes = vary(jnp.stack([scatter_pattern(x, seed) for seed in range(4)]), varying_axes(x))
+        probes = vary(jnp.stack([generic_vector(x, seed) for seed in range(4)]), varying_axes(x))
         bending = jnp.abs(jax.vmap(problem.hessian_operator(x, best.duals))(probes))
         bending = jnp.max(jnp.where(jnp.isfinite(bending), bending, 0.0), 0)
         slope = max_abs(jax.grad(problem.objective)(x)) / jnp.maximum(max_abs(x), 1.0)

@@ -137,10 +137,7 @@ class Machine:
     def _record(self, progress: Progress, report: Report) -> Progress:
         problem, outcome, first = self.problem, progress.outcome, progress.ticks == 0
         at = verdict.gather(problem, report.point, report.duals, report.pull)
-        wider = verdict.widen(problem, progress.scales, at.x, at.gradient, at.rows)
-        home = jnp.stack([wider.slope, max_abs(wider.rows)])
-        near = verdict.remoteness(at.x, self.start.x) <= verdict.HOME
-        wider = wider._replace(home=jnp.where(near, home, wider.home))
+        wider = verdict.observe(problem, progress.scales, at, self.start.x)
         errors = verdict.judge(problem, at, wider)
         finite = jnp.isfinite(at.value) & jnp.isfinite(errors.optimality + errors.violation)
         accepted, hold = first | jnp.asarray(report.accepted), jnp.asarray(report.hold)

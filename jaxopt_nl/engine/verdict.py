@@ -100,6 +100,18 @@ def widen(problem: Problem, scales: Scales, x: Array, gradient: Array, rows: Arr
     )
 
 
+def observe(problem: Problem, scales: Scales, at: Evidence, x0: Array) -> Scales:
+    """The scales once an iterate has been seen as well."""
+    scales = widen(problem, scales, at.x, at.gradient, at.rows)
+    if problem.constrained:
+        # What the constraints add to a force counts, but multipliers may be wild at first.
+        force = jnp.minimum(jnp.abs(at.force), _typical_force(problem, scales, at.x))
+        seen = jnp.where(scales.gradient > 0, jnp.maximum(scales.gradient, force), 0.0)
+        scales = scales._replace(gradient=seen)
+    home = jnp.stack([scales.slope, max_abs(scales.rows)])
+    return scales._replace(home=jnp.where(remoteness(at.x, x0) <= HOME, home, scales.home))
+
+
 def remoteness(x: Array, x0: Array) -> Array:
     """How many times larger x is than the start, or than 1."""
     return max_abs(x) / jnp.maximum(max_abs(x0), 1.0)
@@ -153,7 +165,7 @@ def _stationarity(
         # Forces cancel here, so they are judged relative to their size. A variable that the
         # objective ignores has no scale of its own.
         error = excess / jnp.maximum(jnp.abs(at.gradient), 1.0)
-        scale = jnp.maximum(scale, _slope(problem, scales) / jnp.maximum(size, 1.0))
+        scale = jnp.where(scale > 0, scale, _typical_force(problem, scales, at.x))
     if problem.bounded:
         # A bound takes up the force, and force times distance is what could still be gained.
         distance = jnp.maximum(room(problem, at.x, at.force) - 4 * problem.eps * size, 0.0)
@@ -173,6 +185,10 @@ def _allowed(tol: Array, scale: Array) -> Array:
 
 def _allowed_overall(problem: Problem, scales: Scales) -> Array:
     return problem.tol * jnp.minimum(10 * _slope(problem, scales), 1.0)
+
+
+def _typical_force(problem: Problem, scales: Scales, x: Array) -> Array:
+    return _slope(problem, scales) / jnp.maximum(jnp.abs(x), 1.0)
 
 
 def _slope(problem: Problem, scales: Scales) -> Array:
