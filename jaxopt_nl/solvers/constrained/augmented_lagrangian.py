@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.engine.audit import scatter_pattern
 from jaxopt_nl.engine.problem import Duals, Kind, Point, Problem
 from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.status import Status, stop_if
 from jaxopt_nl.linalg.control import fori_loop, rarely, select
 from jaxopt_nl.linalg.dense import max_abs
+from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.parts.line_search.descent import DescentState
 from jaxopt_nl.parts.scaling import size_or
 from jaxopt_nl.solvers.bounded.lbfgsb import LBFGSB
@@ -171,7 +171,7 @@ def row_norms(problem: Problem, x: Array) -> Array:
         return jnp.concatenate([problem.eq(at), problem.ineq(at)])
 
     def probe(k: Array, largest: Array) -> Array:
-        direction = jnp.where(problem.lower < problem.upper, scatter_pattern(x, k), 0.0)
+        direction = jnp.where(problem.lower < problem.upper, generic_vector(x, k), 0.0)
         return jnp.maximum(largest, abs(jax.jvp(rows, (x,), (direction,))[1]))
 
     return fori_loop(0, _PROBES, probe, jnp.zeros(problem.m_eq + problem.m_ineq, x.dtype))
