@@ -243,7 +243,7 @@ def _unflatten(layout: Layout, values: np.ndarray) -> Any:
 
 
 def _names(prepared: Prepared, local: Local, chosen: np.ndarray) -> tuple[str, ...]:
-    _, ineq, lower, upper = map(np.flatnonzero, local.split(chosen))
+    _, ineq, lower, upper = (np.flatnonzero(part).tolist() for part in local.split(chosen))
     x = local.problem.layout
     return (
         *(entry_name("ineq", prepared.layouts["ineq"], index) for index in ineq),

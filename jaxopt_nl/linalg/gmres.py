@@ -67,7 +67,7 @@ def gmres(
             improving = jnp.linalg.norm(residual) < jnp.linalg.norm(r)
             return *select(improving, (moved, residual), (x, r)), steps + taken, improving
 
-        start = (jnp.zeros_like(b), b, jnp.int32(0), jnp.asarray(True))
+        start: tuple[Array, ...] = (jnp.zeros_like(b), b, jnp.int32(0), jnp.asarray(True))
         x, _, steps, _ = while_loop(going, cycle, start)
         return x, steps
 

@@ -107,7 +107,7 @@ def _solve_secular(values: Array, c: Array) -> tuple[Array, Array]:
         return mu + rise, length > 1 + eps ** (2 / 3), count + 1
 
     mu = jnp.maximum(jnp.maximum(values[0], 0.0), jnp.max(jnp.abs(c) - gaps))
-    start = (mu, jnp.asarray(True), jnp.int32(0))
+    start: tuple[Array, ...] = (mu, jnp.asarray(True), jnp.int32(0))
     mu, _, _ = while_loop(lambda carry: carry[1] & (carry[2] < 50), newton, start)
     u = -divide(c, gaps + mu)
     return u / jnp.maximum(jnp.linalg.norm(u), 1.0), mu > values[0]

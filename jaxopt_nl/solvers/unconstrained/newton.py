@@ -78,7 +78,7 @@ class Newton(Descent):
 
     def tick(self, problem: Problem, state: DescentState) -> tuple[DescentState, Report]:
         state, report = super().tick(problem, state)
-        if self.modification is None:
+        if self.modification is None and report.stop is not None:
             singular = stop_if((True, Status.SINGULAR))
             report = report._replace(
                 stop=jnp.where(all_finite(state.direction), report.stop, singular)
