@@ -151,10 +151,10 @@ def read_sides(bounds: Any) -> Any:
     if len(sides) != 2:
         raise ValueError("bounds must be Bounds, or the pair (lb, ub).")
     lower, upper = _side(sides[0], -np.inf), _side(sides[1], np.inf)
-    if is_concrete(lower) and is_concrete(upper):
-        if np.all(lower == -np.inf) and np.all(upper == np.inf):
-            return None
-    return lower, upper
+    known = is_concrete(lower) and is_concrete(upper)
+    return (
+        None if known and np.all(lower == -np.inf) and np.all(upper == np.inf) else (lower, upper)
+    )
 
 
 def _side(side: Any, absent: float) -> Any:

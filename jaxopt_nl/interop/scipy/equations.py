@@ -144,8 +144,8 @@ def curve_fit(
         p0: The first guess. By default ones, or a point inside the bounds.
         sigma: The standard deviations of `ydata`, or its covariance matrix.
         absolute_sigma: Whether `sigma` is in the units of `ydata`.
-        check_finite: Data that are not finite always raise `ValueError`, unless `nan_policy` omits
-            them. No fit could succeed on them, so False changes only the error that SciPy gives.
+        check_finite: Data that are not finite raise `ValueError` unless `nan_policy` omits them.
+            This holds for False too, where SciPy would return a meaningless fit.
         bounds: `Bounds`, or (lb, ub).
         method: As in `least_squares`.
         jac: The Jacobian of the model, called as `jac(xdata, *params)`. By default autodiff.

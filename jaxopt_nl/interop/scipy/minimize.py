@@ -80,9 +80,9 @@ def minimize(
             lists. The rest are refused.
 
     Returns:
-        An `OptimizeResult` with x, fun, jac, success, status (a `Status`), message, nit, nfev, njev,
-        optimality and maxcv. Small problems without bounds add hess_inv under BFGS, and constraints
-        add multipliers as in SLSQP and v as in trust-constr.
+        An `OptimizeResult` with x, fun, jac, success, status (a `Status`), message, nit, nfev,
+        njev, optimality and maxcv. BFGS adds hess_inv, the exact inverse, up to 200 unknowns and
+        without bounds. Constraints add multipliers as in SLSQP, and v as in trust-constr.
 
     Examples:
         >>> f, on_line = lambda x: x @ x, {"type": "eq", "fun": lambda x: x[0] + x[1] - 2}

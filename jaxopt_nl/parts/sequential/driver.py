@@ -21,7 +21,7 @@ from jaxopt_nl.parts.sequential.model import (
     blank_model,
     build_model,
     is_equality,
-    objective_size,
+    linear_curvature,
     split,
     violations,
 )
@@ -144,10 +144,15 @@ class Sequential(Solver):
         before, estimate = state.model.local, state.model.hessian
         s, change = local.x - before.x, local.lagrangian_gradient(y) - before.lagrangian_gradient(y)
         ratio = divide(s @ change, s @ estimate @ s)
-        estimate = jnp.where((state.age == 1) & (ratio > 0), ratio * estimate, estimate)
-        reach = lengths(problem, local.x)
-        first = jnp.diag(objective_size(local, reach) / reach / reach)
-        return jnp.where(state.age == 0, first, damped_bfgs(estimate, s, change))
+        telling = (state.age == 1) & (ratio > 0) & (ratio < 1e4)
+        # Damping alone would flatten B along s only, and ruin its condition on a long ray.
+        flat = jnp.all(jnp.abs(change) <= problem.eps**0.5 * jnp.abs(estimate @ s)) & jnp.any(
+            s != 0
+        )
+        estimate = damped_bfgs(jnp.where(telling, ratio, 1.0) * estimate, s, change)
+        estimate = jnp.where(flat, 0.1 * state.model.hessian, estimate)
+        first = jnp.diag(linear_curvature(local, y, lengths(problem, local.x)))
+        return jnp.where(state.age == 0, first, estimate)
 
     def init(self, problem: Problem, start: Start) -> State:
         zero, no = jnp.zeros((), problem.dtype), jnp.asarray(False)

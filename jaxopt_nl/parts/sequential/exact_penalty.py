@@ -68,8 +68,8 @@ def steer(problem: Problem, state: State, penalty: Penalty, error: Array, least:
 
     Usually no row yields and one subproblem is solved. Otherwise a second one, with a huge ρ,
     finds the least linearized violation. Then ρ grows tenfold until the step is feasible, if that
-    is possible, or else gains a tenth of what can be gained (Byrd, Nocedal and Waltz).
-    The predicted decrease is that of the linear model.
+    is possible, or else gains a tenth of what can be gained (Byrd, Nocedal and Waltz), or
+    until f no longer holds it back. The predicted decrease is that of the linear model.
 
     Args:
         problem: The problem.
@@ -99,6 +99,7 @@ def steer(problem: Problem, state: State, penalty: Penalty, error: Array, least:
         noise = scales @ jnp.where(left > 0, row_noise, 0.0)
         gain, offered = violation - scales @ left + noise, violation - best
         fair = (gain >= 0.1 * offered) & (elastic * (gain - 0.05 * offered) >= model.change(step.s))
+        fair |= (gain > 2 * noise) & (local.gradient @ step.s <= 0.1 * elastic * gain)
         enough = jnp.where(best > noise, fair, scales @ left <= noise) & (at.count > 0)
         hard = ~jnp.any(yields) & ~probing
         return _Steering(step, elastic, best, at.count + 1, hard | enough | (elastic > largest))

@@ -182,12 +182,16 @@ def build_model(
     return Model(local, hessian, matrix / unit[:, None] / unit[None, :], stiffness, reach, unit)
 
 
-def _units(local: Local, hessian: Array, y: Array, reach: Array) -> Array:
-    """1/√curvature, where a variable that enters linearly counts its force over its size."""
+def linear_curvature(local: Local, y: Array, reach: Array) -> Array:
+    """The curvature at which the forces on a variable would move it by its size."""
     size = objective_size(local, reach)
     forces = jnp.abs(y) + size * row_scales(local, reach)
     force = jnp.abs(local.gradient) + forces @ jnp.abs(local.jacobian)
-    curvature = jnp.abs(jnp.diagonal(hessian)) + force / reach
-    unit = divide(1.0, jnp.sqrt(curvature), reach / jnp.sqrt(size))
+    return jnp.where(force > 0, force, size / reach) / reach
+
+
+def _units(local: Local, hessian: Array, y: Array, reach: Array) -> Array:
+    """1/√curvature, shortened where the Hessian is larger off its diagonal than on it."""
+    unit = 1 / jnp.sqrt(jnp.abs(jnp.diagonal(hessian)) + linear_curvature(local, y, reach))
     coupling = unit * jnp.max(jnp.abs(hessian) * unit[None, :], axis=1)
     return unit / jnp.sqrt(jnp.maximum(coupling, 1.0))

@@ -57,7 +57,7 @@ class Path(NamedTuple):
         centred = plan.predicted <= jnp.maximum(self.weight, 1e3 * plan.noise)
         escaping = violation > 10 * jnp.maximum(self.violation, 0.1)  # The penalty is too weak.
 
-        level = jnp.where(first, self.level, jnp.maximum(shrink * self.level, problem.eps))
+        level = jnp.where(first, self.level, jnp.maximum(shrink * self.level, problem.eps**2))
         scales = row_scales(local, reach)
         size = jnp.maximum(objective_size(local, reach), max_abs(plan.y / scales))
         softness, weight = level / size / scales / scales, level * size

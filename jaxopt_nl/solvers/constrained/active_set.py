@@ -54,7 +54,8 @@ class ActiveSet(Searching):
 
     Examples:
         >>> f, budget = lambda x: jnp.sum(jnp.exp(-x)), lambda x: 2 - jnp.sum(x)
-        >>> print(nl.minimize(f, jnp.array([0.0, 5.0]), ineq=budget, solver=nl.ActiveSet()).x.round(6))
+        >>> solution = nl.minimize(f, jnp.array([0.0, 5.0]), ineq=budget, solver=nl.ActiveSet())
+        >>> print(solution.x.round(6))
         [1. 1.]
     """
 

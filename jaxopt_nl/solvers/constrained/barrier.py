@@ -24,7 +24,7 @@ _PULL = 1e-3  # A linear term against the push of a lone bound, which would neve
 class _Memory(NamedTuple):
     path: Path
     inside: Array  # The inequalities that are under the barrier.
-    previous: Array  # τ at the last iterate.
+    products: Array  # Slack times multiplier in the Hessian: of rows, lower and upper bounds.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,8 +32,8 @@ class Barrier(Searching):
     """Minimize Φ = f - τΣlog ineq + ‖eq‖²/2τ for a falling sequence of τ.
 
     Bounds are under the barrier too. The steps are Newton's on Φ, except that the first after
-    each cut of τ keeps the old τ in the Hessian, and so follows the path instead of leaving the
-    interior. In phase one, an inequality that does not yet hold strictly has a quadratic penalty
+    each cut of τ keeps the old multipliers in the Hessian, and so follows the path instead of
+    leaving the interior. In phase one, an inequality that does not yet hold strictly has a quadratic penalty
     aimed just inside it; once it holds, it joins the barrier and holds at every later iterate.
     f and the rows are scaled first, so τ is a pure number.
 
@@ -70,18 +70,22 @@ class Barrier(Searching):
 
     def remember(self, problem: Problem) -> _Memory:
         path = Path.first(problem, self.barrier)
-        return _Memory(path, jnp.zeros(path.scales.shape, bool), path.weight)
+        products = jnp.ones(path.scales.size + 2 * problem.n, problem.dtype)
+        return _Memory(path, jnp.zeros(path.scales.shape, bool), products)
 
     def arrive(self, problem: Problem, state: State, local: Local) -> State:
-        path, inside, _ = state.memory
-        before, path = path.weight, path.followed(problem, state, local, self.shrink)
+        before, inside, products = state.memory
+        path = before.followed(problem, state, local, self.shrink)
         inside |= ~is_equality(problem) & (path.scales * local.values > 1e-3 * path.level)
-        memory = _Memory(path, inside, jnp.where(state.age == 0, path.weight, before))
+        growth = _slacks(problem, local) / _slacks(problem, state.model.local)
+        products = growth * (before.weight - products * (growth - 1))
+        cut = (path.weight < before.weight) & (state.age > 0) & (products > path.weight)
+        memory = _Memory(path, inside, jnp.where(cut, products, path.weight))
 
         y = jnp.where(inside & (state.plan.y <= 0), path.weight / local.values, state.plan.y)
         hessian = self.curvature(problem, state, local, y)
-        below, above = _gaps(problem, local.x)
-        walls = jnp.diag(memory.previous / below / below + memory.previous / above / above)
+        gaps = jnp.concatenate(_gaps(problem, local.x))
+        walls = jnp.diag(jnp.sum((memory.products[y.size :] / gaps / gaps).reshape(2, -1), axis=0))
         limit = 1 / _soft_rows(problem, memory, local.values)[1]
         model = build_model(
             problem, local, hessian + walls, y, limit, problem.lower >= problem.upper
@@ -93,7 +97,12 @@ class Barrier(Searching):
         path, inside, _ = state.memory
         short = violations(problem, local.values - _margins(problem, path))
         gaps = jnp.concatenate(_gaps(problem, local.x))
-        slacks = jnp.where(inside, local.values, 1.0), jnp.where(gaps < jnp.inf, gaps, 1.0)
+        # The logarithm alone would let a step land so near a curved boundary that the next ones crawl.
+        near = local.values < 0.5 * (1 - _FRACTION) * state.model.local.values
+        slacks = (
+            jnp.where(inside, jnp.where(near, 0.0, local.values), 1.0),
+            jnp.where(gaps < jnp.inf, gaps, 1.0),
+        )
         logs = jnp.sum(jnp.log(jnp.concatenate(slacks)))
         pulled = _pull(problem) @ (local.x - state.model.local.x)
         return (
@@ -133,11 +142,11 @@ class Barrier(Searching):
 
 def _soft_rows(problem: Problem, memory: _Memory, values: Array) -> tuple[Array, Array]:
     """r and σ such that (r + a's)²/2σ is the quadratic model of each row's term in Φ."""
-    path, inside, previous = memory
+    path, inside, products = memory.path, memory.inside, memory.products[: values.size]
     targets = values - _margins(problem, path)
     return (
-        jnp.where(inside, -values * (path.weight / previous), targets),
-        jnp.where(inside, values * (values / previous), path.softness),
+        jnp.where(inside, -values * (path.weight / products), targets),
+        jnp.where(inside, values * (values / products), path.softness),
     )
 
 
@@ -150,6 +159,10 @@ def _gaps(problem: Problem, x: Array) -> tuple[Array, Array]:
     """The distances to the lower and upper bounds; infinite for a fixed variable."""
     free = problem.lower < problem.upper
     return jnp.where(free, x - problem.lower, jnp.inf), jnp.where(free, problem.upper - x, jnp.inf)
+
+
+def _slacks(problem: Problem, local: Local) -> Array:
+    return jnp.concatenate([local.values, *_gaps(problem, local.x)])
 
 
 def _pull(problem: Problem) -> Array:

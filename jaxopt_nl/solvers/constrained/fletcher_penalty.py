@@ -13,7 +13,7 @@ from jaxopt_nl.parts.line_search.backtracking import Armijo
 from jaxopt_nl.parts.line_search.base import LineSearch
 from jaxopt_nl.parts.scaling import lengths
 from jaxopt_nl.parts.sequential.driver import Plan, State
-from jaxopt_nl.parts.sequential.elastic import Step, solve_elastic
+from jaxopt_nl.parts.sequential.elastic import solve_elastic
 from jaxopt_nl.parts.sequential.globalization import Searching
 from jaxopt_nl.parts.sequential.model import Local, build_model, objective_size, row_scales, split
 
@@ -80,7 +80,11 @@ class FletcherPenalty(Searching):
         across = _fit(problem, memory, local, (y_slopes / scales[:, None]).T)
         wanted = 3 * jnp.linalg.norm(across) + objective_size(local, reach)
         penalty = jnp.maximum(wanted, jnp.sqrt(wanted) * jnp.sqrt(memory.penalty))
-        penalty = jnp.where(state.plan.hopeless & (state.idle > 0), 100 * penalty, penalty)
+        # Far from feasibility that level says little: ρ also grows while the violation does not fall.
+        before = jnp.linalg.norm(scales * state.model.local.values)
+        lagging = (jnp.linalg.norm(c) > jnp.maximum(0.99 * before, 0.1)) | state.plan.hopeless
+        raised = jnp.minimum(4 * memory.penalty, jnp.finfo(c.dtype).max ** 0.5)
+        penalty = jnp.where(lagging, jnp.maximum(penalty, raised), penalty)
 
         gradient = local.lagrangian_gradient(y) - local.values @ y_slopes + penalty * (c @ rows)
         cross = y_slopes.T @ local.jacobian
@@ -94,7 +98,7 @@ class FletcherPenalty(Searching):
     def plan(self, problem: Problem, state: State, error: Array) -> Plan:
         model, memory, y = state.model, state.memory, state.plan.y
         qp = model.subproblem(problem, state.radius, 0 * y)._replace(gradient=memory.gradient)
-        step: Step = solve_elastic(qp, state.plan.step, 0)
+        step = solve_elastic(qp, state.plan.step, 0)
         c = memory.scales * model.local.values
         downhill = jnp.linalg.norm(((memory.scales * c) @ model.local.jacobian) * memory.reach)
         forces = jnp.abs(y) + memory.penalty * memory.scales * jnp.abs(c)
