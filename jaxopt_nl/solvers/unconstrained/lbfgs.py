@@ -3,7 +3,6 @@
 import dataclasses
 from typing import ClassVar
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.engine.problem import Problem
