@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxopt_nl.engine.audit import scatter_pattern
 from jaxopt_nl.engine.problem import Duals, Problem
+from jaxopt_nl.linalg.generic import generic_vector
 
 _STRIDE = 0.1  # of the probe that measures how much gradients vary
 
@@ -42,7 +42,7 @@ class Local:
 
         # A gradient that vanishes here has a size all the same: that which it takes nearby.
         self.sizes = np.ones(self.free.size)
-        here, pattern = self.at(np.zeros_like(x)), np.asarray(scatter_pattern(x.astype("f4"), 0))
+        here, pattern = self.at(np.zeros_like(x)), np.asarray(generic_vector(x.astype("f4"), 0))
         nearby = [self.at(side * _STRIDE * pattern) for side in (1, -1)]
         self.variation = _variation(here.gradient, [near.gradient for near in nearby])
         varying = _variation(here.normals, [near.normals for near in nearby])
