@@ -101,6 +101,7 @@ def test_pairs_and_a_given_gradient_under_jit_and_vmap():
     assert result.message[2].startswith("MAX_STEPS")
 
 
+@pytest.mark.filterwarnings("ignore:delta_grad")
 def test_all_three_forms_of_constraint_with_their_multipliers():
     constraints = [
         {"type": "ineq", "fun": lambda x, b: x[0] - 2 * x[1] + b, "args": (2,)},

@@ -33,9 +33,9 @@ class Barrier(Searching):
 
     Bounds are under the barrier too. The steps are Newton's on Φ, except that the first after
     each cut of τ keeps the old multipliers in the Hessian, and so follows the path instead of
-    leaving the interior. In phase one, an inequality that does not yet hold strictly has a quadratic penalty
-    aimed just inside it; once it holds, it joins the barrier and holds at every later iterate.
-    f and the rows are scaled first, so τ is a pure number.
+    leaving the interior. In phase one, an inequality that does not yet hold strictly has a
+    quadratic penalty aimed just inside it; once it holds, it joins the barrier and holds at every
+    later iterate. f and the rows are scaled first, so τ is a pure number.
 
     Attributes:
         barrier: The first τ.
@@ -97,7 +97,7 @@ class Barrier(Searching):
         path, inside, _ = state.memory
         short = violations(problem, local.values - _margins(problem, path))
         gaps = jnp.concatenate(_gaps(problem, local.x))
-        # The logarithm alone would let a step land so near a curved boundary that the next ones crawl.
+        # The logarithm lets a step land so near a curved boundary that the next ones would crawl.
         near = local.values < 0.5 * (1 - _FRACTION) * state.model.local.values
         slacks = (
             jnp.where(inside, jnp.where(near, 0.0, local.values), 1.0),

@@ -80,7 +80,7 @@ class FletcherPenalty(Searching):
         across = _fit(problem, memory, local, (y_slopes / scales[:, None]).T)
         wanted = 3 * jnp.linalg.norm(across) + objective_size(local, reach)
         penalty = jnp.maximum(wanted, jnp.sqrt(wanted) * jnp.sqrt(memory.penalty))
-        # Far from feasibility that level says little: ρ also grows while the violation does not fall.
+        # Far from feasibility that level says little, so ρ also grows until the violation falls.
         before = jnp.linalg.norm(scales * state.model.local.values)
         lagging = (jnp.linalg.norm(c) > jnp.maximum(0.99 * before, 0.1)) | state.plan.hopeless
         raised = jnp.minimum(4 * memory.penalty, jnp.finfo(c.dtype).max ** 0.5)
