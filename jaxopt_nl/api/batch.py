@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxopt_nl.api import checks, stream
@@ -60,14 +61,15 @@ def batch(
         leaves, mapped = _batch_axis_first(leaves, _axes(in_axes, args, kwargs))
         devices = _choose_mesh(leaves) if mesh is None else mesh
         size = len(leaves[mapped.index(True)])
-        leaves = [a if own else _place(a, devices, own) for a, own in zip(leaves, mapped)]  # noqa: B905
+
+        def placed(leaves: list[Any], which: bool) -> list[Any]:
+            pairs = zip(leaves, mapped, strict=True)
+            return [_place(leaf, devices, own) if own is which else leaf for leaf, own in pairs]
 
         def run(leaves: list[Any]) -> Any:
-            placed = [
-                _place(a, devices, own) if own else a for a, own in zip(leaves, mapped, strict=True)
-            ]
-            return compiled(structure, mapped, devices, placed)
+            return compiled(structure, mapped, devices, placed(leaves, True))
 
+        leaves = placed(leaves, False)
         if size == 0 or (chunk_size is None and not progress):
             return run(leaves)
         chunk = min(_round_up(int(chunk_size or size), devices.size or 1), size)
@@ -123,7 +125,7 @@ def _batch_axis_first(
 def _choose_mesh(leaves: list[Any]) -> Mesh | AbstractMesh:
     context = jax.sharding.get_abstract_mesh()
     if not context.empty:
-        return context
+        return context if context.manual_axes or _is_compiling() else jax.sharding.get_mesh()
     for leaf in leaves:
         if checks.is_concrete(leaf) and isinstance(getattr(leaf, "sharding", None), NamedSharding):
             return leaf.sharding.mesh
@@ -131,21 +133,24 @@ def _choose_mesh(leaves: list[Any]) -> Mesh | AbstractMesh:
     return Mesh(np.array(jax.devices()), ("batch",)) if known.empty else known
 
 
+def _is_compiling() -> bool:
+    return not checks.is_concrete(lax.neg(0))
+
+
 def _place(leaf: Any, mesh: Mesh | AbstractMesh, mapped: bool) -> Any:
     """Send each device its share of an array. Of a NumPy array a host reads only its own shares."""
-    if not isinstance(mesh, Mesh) or not isinstance(leaf, np.ndarray | jax.Array):
+    if not isinstance(mesh, Mesh) or not isinstance(leaf, np.ndarray | Array) or _is_compiling():
         return leaf
     divided = mapped and leaf.size > 0 and len(leaf) % mesh.size == 0
     sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names) if divided else PartitionSpec())
     if isinstance(leaf, np.ndarray):
         return jax.make_array_from_callback(leaf.shape, sharding, lambda at: np.asarray(leaf[at]))
-    # Only an array that is tied to other devices needs moving; jit places the rest.
+    # Only an array that may be tied to other devices needs moving; jit places the rest.
     if checks.is_concrete(leaf):
-        if leaf.committed and leaf.sharding.device_set != sharding.device_set:
-            return jax.device_put(leaf, sharding)
-    elif mesh.size > 1 and not mesh.is_multi_process and jax.typeof(leaf).sharding.mesh.empty:
-        return jax.device_put(leaf, sharding)
-    return leaf
+        tied = leaf.committed and leaf.sharding.device_set != sharding.device_set
+    else:
+        tied = mesh.size > 1 and not mesh.is_multi_process and mesh_of(leaf).empty
+    return jax.device_put(leaf, sharding) if tied else leaf
 
 
 def _spread(

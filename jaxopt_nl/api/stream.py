@@ -135,7 +135,7 @@ def _fetch(leaf: Array) -> Any:
 
 
 def _release_pages(leaf: Any) -> None:
-    """Let the system drop what has been read of a memory map, unless it may hold private changes."""
+    """Let the system drop what was read of a memory map, unless it may hold private changes."""
     shared = False
     while isinstance(leaf, np.ndarray):
         shared, leaf = isinstance(leaf, np.memmap) and leaf.mode != "c", leaf.base

@@ -1,0 +1,118 @@
+"""Throughput beside other libraries, in float64 to a tolerance of 1e-6.
+
+    taskset -c 0 python -m benchmarks.race [WORKLOAD...] [--entrants NAME...]
+
+This library always runs under plain `jax.vmap`. A JAX peer runs that way too, and as NAME/K in
+`lax.map` over chunks of K. An entrant counts if it solves 99% of the members. The limit is the
+rate of the bare evaluations of functions and derivatives that our solves needed.
+"""
+
+import functools
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from benchmarks import common, limit, peers, workloads
+from benchmarks.workloads import Workload
+
+FIELD = {
+    "valley": "optimistix optimistix/1 optimistix/32 optax optax/1",
+    "peak": "jaxopt jaxopt/1 jaxopt/32 optimistix optimistix/32 scipy",
+    "logistic": "optimistix optimistix/1 optax/1 jaxopt jaxopt/1 scipy",
+    "qp": "piqp qpax qpax/1 qpax/32",
+    "hs71": "ipopt fatrop scipy",
+    "steer": "ipopt fatrop scipy",
+    "denoise": "optax/1 jaxopt/1 optimistix/1 scipy",
+}
+_ENOUGH = 0.99
+
+
+def race(name: str, entrant: str, work: Workload) -> dict[str, Any]:
+    """One entrant's first call in seconds, its warm solves a second, and the share solved."""
+    jax.clear_caches()
+    timing = common.timed(_runner(name, entrant, work))
+    x, evals = timing.result if entrant == "ours" else (timing.result, None)
+    result = {"workload": name, "entrant": entrant, "first_call": timing.first}
+    result |= {"rate": len(x) / timing.warm, "solved": work.share_solved(x)}
+    print(
+        f"{name:9}{entrant:14} first call {timing.first:6.2f} s {result['rate']:11.2f} /s",
+        f" solved {result['solved']:.3f}",
+        flush=True,
+    )
+    if evals is not None:
+        mean = float(np.mean(evals))
+        result |= {"evals": mean, "limit": len(x) / limit.seconds(work, mean)}
+    return result
+
+
+def compare(results: list[dict[str, Any]]) -> None:
+    """Add to our result of one workload its ratio to the fastest peer, and print the summary."""
+    rivals = [r for r in results if r["entrant"] != "ours" and r["solved"] >= _ENOUGH]
+    for ours in (result for result in results if result["entrant"] == "ours"):
+        parts = [
+            f"{ours['evals']:.1f} evaluations a solve",
+            f"{ours['limit'] / ours['rate']:.1f} times as long as the limit",
+        ]
+        if rivals and ours["solved"] >= _ENOUGH:
+            fastest = max(rivals, key=lambda result: result["rate"])
+            ours |= {"fastest_peer": fastest["entrant"], "ratio": ours["rate"] / fastest["rate"]}
+            parts.insert(0, f"{ours['ratio']:.2f} times as fast as {fastest['entrant']}")
+        print(f"{ours['workload']}: {'; '.join(parts)}\n", flush=True)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command."""
+    parser = common.parser(__doc__)
+    parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=", ".join(FIELD))
+    parser.add_argument("--entrants", nargs="+", metavar="NAME", help="ours, or a peer")
+    parser.add_argument("--size", type=int, help="the number of members")
+    options = parser.parse_args(arguments)
+    if not {*options.workloads} <= {*FIELD}:
+        parser.error(f"WORKLOAD is one of {', '.join(FIELD)}")
+    common.announce()
+    results = []
+    for name in options.workloads or FIELD:
+        work, field = workloads.ALL[name](*[options.size] if options.size else []), []
+        for entrant in options.entrants or ["ours", *FIELD[name].split()]:
+            try:
+                field.append(race(name, entrant, work))
+            except ImportError as error:
+                print(f"{name:9}{entrant:14} not run: {error}")
+        compare(field)
+        results += field
+        common.save(options.json, results)
+
+
+def _runner(name: str, entrant: str, work: Workload) -> Callable[[], Any]:
+    """A call that solves the batch, or for a peer outside JAX its first members."""
+    peer, _, chunk = entrant.partition("/")
+    if peer in ("ipopt", "fatrop"):
+        return peers.casadi(work, name, peer, min(128, len(work.x0)))
+    if peer in ("scipy", "piqp"):
+        solve = (peers.piqp if peer == "piqp" else peers.scipy_jitted)(work)
+        count = 2048 if peer == "piqp" else 512 if work.residual else 128
+        members = [work.member(i) for i in range(min(count, len(work.x0)))]
+        return lambda: np.array([solve(*member) for member in members])
+
+    def ours(x0: Any, p: Any) -> Any:
+        solution = work.solve(x0, p, peers.TOL)
+        return solution.x, solution.evals
+
+    solve = ours if entrant == "ours" else getattr(peers, peer)(work)
+
+    def run(data: Any) -> Any:
+        if not chunk:
+            return jax.vmap(solve)(*data)
+        width = int(chunk) if int(chunk) > 1 else None
+        return jax.lax.map(lambda member: solve(*member), data, batch_size=width)
+
+    return functools.partial(jax.jit(run), jax.device_put((work.x0, work.p)))
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")
+    main()

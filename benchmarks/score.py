@@ -1,0 +1,127 @@
+"""Count the problems of a public set that are solved with default options.
+
+    python -m benchmarks.score nist --data FOLDER
+    python -m benchmarks.score maros --data FOLDER
+    python -m benchmarks.score cutest [KIND...]
+
+FOLDER is the set's own folder, or one that holds nist/ and maros_meszaros/.
+"""
+
+import argparse
+import collections
+import json
+import statistics
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxopt_nl as nl
+from benchmarks import common
+from benchmarks.sets import cutest, ipopt, maros, nist
+from benchmarks.sets.case import Case, Listing
+
+SAMPLE = Path(__file__).with_name("sets") / "solved.json"
+"""For each set, the problems that `--check` requires to stay solved. For NIST that is all."""
+
+
+def attempt(case: Case, solver: Any) -> dict[str, Any]:
+    """Solve one problem and judge the answer. A solver that is not meant for it skips it."""
+    if solver is not None and not (case.kind in solver.kinds and {*case.limits} <= solver.supports):
+        return {"verdict": "skipped"}
+    try:
+        if solver is ipopt:
+            x, claimed, report = ipopt.solve(case)
+        else:
+            start = () if case.x0 is None else (case.x0,)
+            found = getattr(nl, case.kind.value)(*case.data, *start, **case.limits, solver=solver)
+            x, claimed, status = found.x, bool(found.success), nl.Status(int(found.status))
+            report = {"status": status.name, "steps": int(found.steps), "evals": int(found.evals)}
+        return {"verdict": case.judge(np.asarray(x, float), claimed), **report}
+    except Exception as error:
+        return {"verdict": "raised", "status": repr(error)[:200]}
+
+
+def disturbed(case: Case, name: str, size: float, seed: int) -> Case:
+    """The problem with each entry of its start moved by up to `size` times max(1, |entry|)."""
+    if case.x0 is None or size == 0:
+        return case
+    noise = np.random.default_rng([seed, zlib.crc32(name.encode())]).uniform(-1, 1, case.x0.shape)
+    x0 = case.x0 + size * np.maximum(1, abs(case.x0)) * noise
+    return case._replace(x0=np.clip(x0, *case.limits.get("bounds", (-np.inf, np.inf))))
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command. The result is its exit code."""
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    problems, solver = _problems(parser, options), _solver(parser, options.solver)
+    results = []
+    for name, load in problems.items():
+        result = attempt(disturbed(load(), name, options.disturb, options.seed), solver)
+        results.append({"name": name, **result})
+        if result["verdict"] not in ("solved", "skipped"):
+            print(name, result["verdict"], result["status"], flush=True)
+        if options.set != "nist":
+            jax.clear_caches()
+    common.save(options.json, results)
+    tally = collections.Counter(result["verdict"] for result in results)
+    evals = [result["evals"] for result in results if result["verdict"] == "solved"]
+    print(
+        f"{options.set}: {tally['solved']} solved of {len(results) - tally['skipped']};",
+        *(f"{tally[verdict]} {verdict}," for verdict in ("failed", "false", "raised", "skipped")),
+        f"median evaluations when solved {statistics.median(evals or [0]):g}",
+    )
+    return int(options.check and tally["solved"] < len(results))
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = common.parser(__doc__)
+    add = parser.add_argument
+    add("set", choices=["nist", "maros", "cutest"])
+    add("kinds", nargs="*", metavar="KIND", help=", ".join(cutest.KINDS))
+    add("--data", type=Path, metavar="FOLDER")
+    add("--every", type=int, default=1, metavar="K", help="take every K-th problem")
+    add("--only", nargs="+", metavar="NAME", help="take these problems")
+    add("--solver", metavar="NAME", help="a solver of the library, or ipopt, not the default")
+    add("--disturb", type=float, nargs="?", default=0.0, const=0.1, metavar="SIZE",
+        help="move each start by up to SIZE (0.1) times max(1, |x0|)")  # fmt: skip
+    add("--seed", type=int, default=0, help="of the disturbances")
+    add("--check", action="store_true", help="fail if a problem of the fixed sample is not solved")
+    return parser
+
+
+def _problems(parser: argparse.ArgumentParser, options: argparse.Namespace) -> Listing:
+    if not {*options.kinds} <= {*cutest.KINDS} or (options.kinds and options.set != "cutest"):
+        parser.error(f"KIND is for cutest, and one of {', '.join(cutest.KINDS)}")
+    if options.set == "cutest":
+        problems = cutest.listing(options.kinds)
+    else:
+        if options.data is None:
+            parser.error(f"{options.set} needs --data FOLDER")
+        module, name = (nist, "nist") if options.set == "nist" else (maros, "maros_meszaros")
+        problems = module.listing(
+            inner if (inner := options.data / name).is_dir() else options.data
+        )
+    sample = json.loads(SAMPLE.read_text()).get(options.set) if options.check else None
+    names = options.only or sample or list(problems)
+    if missing := [name for name in names if name not in problems] or not names:
+        parser.error(f"problems not found: {missing}" if names else "no problems were found")
+    return {name: problems[name] for name in names[:: options.every]}
+
+
+def _solver(parser: argparse.ArgumentParser, name: str | None) -> Any:
+    if name in (None, "ipopt"):
+        return name and ipopt
+    found = getattr(nl, str(name), None)
+    if not (isinstance(found, type) and issubclass(found, nl.Solver)):
+        parser.error(f"the library has no solver named {name}")
+    return found()
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    raise SystemExit(main())
