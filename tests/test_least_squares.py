@@ -191,3 +191,13 @@ def test_gauss_newton_rate_is_set_by_the_dropped_term():
     assert_allclose(x[11] / x[10], 0.5, rtol=1e-3)
     assert not nl.least_squares(residual, 0.01, (-2.0,), **options).success
     assert abs(nl.least_squares(residual, 0.01, (-2.0,)).x) < 1e-8
+
+
+def test_secant_term_makes_a_large_residual_superlinear():
+    def residual(x):
+        return jnp.array([x + 1, 0.9 * x**2 + x - 1])
+
+    plain = nl.least_squares(residual, 0.5, solver=nl.LevenbergMarquardt())
+    secant = nl.least_squares(residual, 0.5, solver=nl.LevenbergMarquardt(hessian="secant"))
+    assert plain.success and secant.success and abs(secant.x) < 1e-7
+    assert secant.steps < 15 and plain.steps > 100

@@ -37,6 +37,12 @@ PROGRAMS = {
     "batched loop": batched_loop,
     "diagonal": lambda x: jnp.diagonal(jnp.outer(x, x)),
     "ignored argument": lambda x: jnp.ones(3) + 0 * jnp.sum(x.astype(int)).astype(float),
+    "Cholesky": lambda x: jax.scipy.linalg.cho_solve(
+        (jnp.linalg.cholesky(jnp.eye(12) + jnp.outer(x, x)), True), x
+    ),
+    "LU": lambda x: jax.scipy.linalg.lu_solve(
+        jax.scipy.linalg.lu_factor(x[:9].reshape(3, 3)), x[9:]
+    ),
     "empty": lambda x: x + jnp.sum(jnp.zeros((0, 12)) @ x.reshape(12, 1)),
 }
 

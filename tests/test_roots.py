@@ -135,7 +135,16 @@ def shifted_square(x, p):
 
 @pytest.mark.parametrize(
     "name",
-    "LevenbergMarquardt GaussNewton NewtonRaphson NewtonKrylov Chord Broyden Secant Anderson".split(),
+    [
+        "LevenbergMarquardt",
+        "GaussNewton",
+        "NewtonRaphson",
+        "NewtonKrylov",
+        "Chord",
+        "Broyden",
+        "Secant",
+        "Anderson",
+    ],
 )
 def test_no_root_is_no_success(name):
     solver = getattr(nl, name)()

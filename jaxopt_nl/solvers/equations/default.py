@@ -1,6 +1,6 @@
 """The default solver for least squares and roots."""
 
-from jaxopt_nl.engine.problem import DENSE_LIMIT, Problem
+from jaxopt_nl.engine.problem import DENSE_LIMIT, Kind, Problem
 from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.solvers.equations.levenberg_marquardt import LevenbergMarquardt
 
@@ -10,5 +10,8 @@ _LARGEST_FACTOR = 1500
 def choose(problem: Problem) -> Solver:
     """Levenberg-Marquardt: exact while J is cheap to hold and to factor, else matrix-free."""
     m, n = problem.m_residual, problem.n
-    dense = min(m, n) <= _LARGEST_FACTOR and 2 * m * n <= DENSE_LIMIT
-    return LevenbergMarquardt(step="exact" if dense else "steihaug")
+    if min(m, n) > _LARGEST_FACTOR or 2 * m * n > DENSE_LIMIT:
+        return LevenbergMarquardt(step="steihaug")
+    # The secant term saves evaluations, but those of a tiny fit cost less than its upkeep.
+    secant = problem.kind is Kind.LEAST_SQUARES and m >= n and (n > 6 or m > 256)
+    return LevenbergMarquardt(hessian="secant" if secant else "gauss_newton")

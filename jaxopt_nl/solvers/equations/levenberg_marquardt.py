@@ -10,7 +10,7 @@ from jaxopt_nl.engine.problem import Kind, Point, Problem
 from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.status import Status, stop_if
 from jaxopt_nl.linalg.control import select
-from jaxopt_nl.solvers.equations import restarts
+from jaxopt_nl.solvers.equations import restarts, second_order
 from jaxopt_nl.solvers.equations.models import DenseModel, KrylovModel, Proposal
 from jaxopt_nl.solvers.equations.progress import decrease, is_stationary, value_noise
 
@@ -32,6 +32,7 @@ class State(NamedTuple):
     least_size: Array  # Stands in for |Dx| as x goes to zero.
     mode: Array
     attempt: restarts.Attempt | None
+    secant: second_order.SecondOrder | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +52,9 @@ class LevenbergMarquardt(Solver):
         step: "exact" forms J, of any shape and rank, and finds λ with Cholesky factors, or with
             the SVD of J where J'J is too ill-conditioned. "steihaug" runs truncated CG on products
             with J and J', in O(m + n) memory, and estimates D from a few more.
+        hessian: "gauss_newton" models the Hessian by J'J. "secant" adds an estimate of Σ rᵢ∇²rᵢ
+            once f falls slowly, which makes convergence to a large residual superlinear. It needs
+            exact steps. `solver=None` uses it for dense fits that are not tiny.
         scaling: Whether to scale by D; otherwise D = I.
         radius: The first Δ. By default |Dx₀|, or |r| if that is zero.
         restarts: For a root, how often to begin again before giving up with `NO_ROOT`: first with
@@ -65,6 +69,7 @@ class LevenbergMarquardt(Solver):
     """
 
     step: Literal["exact", "steihaug"] = "exact"
+    hessian: Literal["gauss_newton", "secant"] = "gauss_newton"
     scaling: bool = True
     radius: float | None = None
     restarts: int = 3
@@ -75,6 +80,8 @@ class LevenbergMarquardt(Solver):
     def validate(self) -> None:
         self.require(self.radius is None or self.radius > 0, "radius", "positive")
         self.require(self.restarts >= 0, "restarts", "at least 0")
+        dense_if_needed = self.step == "exact" or self.hessian == "gauss_newton"
+        self.require(dense_if_needed, "hessian", "'gauss_newton' with step='steihaug'")
 
     def init(self, problem: Problem, start: Start) -> State:
         if self.step == "exact":
@@ -84,13 +91,14 @@ class LevenbergMarquardt(Solver):
         again = problem.kind is Kind.ROOT and self.restarts > 0
         return State(
             point=Point(x, zero, jnp.zeros_like(x)),
-            step=Proposal(x, zero, zero, zero),
+            step=Proposal.staying(x),
             trial=x,
             radius=zero,
             scale=jnp.zeros_like(x),
             least_size=zero,
             mode=jnp.int32(_START),
             attempt=restarts.first_attempt(problem, x) if again else None,
+            secant=second_order.no_term(problem) if self.hessian == "secant" else None,
         )
 
     def tick(self, problem: Problem, state: State) -> tuple[State, Report]:
@@ -150,6 +158,12 @@ class LevenbergMarquardt(Solver):
         size = _norm(scale * point.x)
         radius = jnp.where(first, self._first_radius(problem, point, size), radius)
         reach = jnp.where(correct, _CORRECTION * step.length, jnp.where(undamped, jnp.inf, radius))
+        secant = state.secant
+        if secant is not None and isinstance(model, DenseModel):
+            learnt = second_order.update(problem, secant, state.point, point, model.gram, scale)
+            learnt = learnt._replace(term=jnp.where(first | undamped, 0.0, learnt.term))
+            secant = select(accepted, learnt, secant)
+            model = dataclasses.replace(model, term=secant.term)
         new = model.propose(problem, scale, reach, accepted | correct)
 
         x = state.point.x
@@ -169,6 +183,7 @@ class LevenbergMarquardt(Solver):
             least_size=jnp.where(first, 1e-4 * size, state.least_size),
             mode=jnp.where(correct, jnp.int32(_CORRECTED_STEP), _STEP),
             attempt=state.attempt,
+            secant=secant,
         )
         return following, accepted
 

@@ -19,7 +19,7 @@ _PASSES = 4  # How often a step is solved for again, with the variables that it 
 _PROBES = 8
 _PROBE_NOISE = 2.0  # The factor within which an estimated column norm means nothing.
 _KRYLOV_TOL = 1e-4
-_KRYLOV_STEPS = 5000
+_KRYLOV_STEPS, _KRYLOV_WORK = 5000, 10**9  # CG may go on until it has exceeded both.
 
 
 class Proposal(NamedTuple):
@@ -29,6 +29,11 @@ class Proposal(NamedTuple):
     slope: Array  # g'p
     curvature: Array  # |Jp|²
     length: Array  # |Dp|
+
+    @classmethod
+    def staying(cls, x: Array) -> "Proposal":
+        """No step."""
+        return cls(x, *[jnp.zeros((), x.dtype)] * 3)
 
     @property
     def decrease(self) -> Array:
@@ -43,6 +48,7 @@ class DenseModel:
     point: Point
     columns: Array  # J'
     gram: Array  # J'J
+    term: Array | None = None  # Added to J'J wherever the sum is safely positive definite.
 
     @classmethod
     def of(cls, x: Array, residual: Array, columns: Array) -> "DenseModel":
@@ -79,11 +85,24 @@ class DenseModel:
             subproblem = by_svd((inverse[:, None] * self.columns).T, self.point.residual, radius)
             return _within_bounds(problem, self.point, inverse, radius, subproblem)[0]
 
-        if problem.m_residual < problem.n:
+        def quickly(hessian: Array) -> tuple[Proposal, Array]:
+            scaled = inverse[:, None] * hessian * inverse[None]
+            subproblem = by_cholesky(scaled, inverse * self.point.gradient, radius)
+            return _within_bounds(problem, self.point, inverse, radius, subproblem)
+
+        def with_then_without(carry: tuple) -> tuple:
+            with_term = carry[-1] == 0
+            proposal, accurate = quickly(self.gram + jnp.where(with_term, self.term, 0.0))
+            again = with_term & wanted & ~accurate & jnp.any(self.term != 0)
+            return proposal, accurate, jnp.where(again, jnp.int32(1), 2)
+
+        if self.term is not None:
+            start = (Proposal.staying(self.point.x), jnp.asarray(False), jnp.int32(0))
+            proposal, accurate, _ = while_loop(lambda c: c[-1] < 2, with_then_without, start)
+        elif problem.m_residual >= problem.n:
+            proposal, accurate = quickly(self.gram)
+        else:
             return carefully(None)
-        gram = inverse[:, None] * self.gram * inverse[None]
-        subproblem = by_cholesky(gram, inverse * self.point.gradient, radius)
-        proposal, accurate = _within_bounds(problem, self.point, inverse, radius, subproblem)
         return rarely(wanted & ~accurate, carefully, proposal)
 
     def gauss_newton(self, problem: Problem) -> tuple[Array, Array]:
@@ -147,7 +166,8 @@ class KrylovModel:
     def propose(self, problem: Problem, scale: Array, radius: Array, wanted: Array) -> Proposal:
         """Reduce |r + Jp| over |Dp| ≤ radius by CG on the normal equations."""
         inverse = divide(1.0, scale)
-        limit = jnp.where(wanted, min(10 * problem.n, _KRYLOV_STEPS), 0)
+        budget = max(_KRYLOV_STEPS, _KRYLOV_WORK // (problem.m_residual + problem.n))
+        limit = jnp.where(wanted, min(max(10 * problem.n, problem.n**2 // 10), budget), 0)
 
         def solve(free: Array, offset: Array | None) -> tuple[Array, Array]:
             columns, g = jnp.where(free, inverse, 0.0), self.point.gradient
