@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.linalg.control import while_loop
-from jaxopt_nl.linalg.dense import cholesky, cholesky_solve, divide
+from jaxopt_nl.linalg.dense import cholesky, cholesky_solve, diagonal, divide
 
 _FIRST_SHIFT = 1e-4
 _LARGEST_SHIFT = 1e20
@@ -106,7 +106,7 @@ def factorize(
         last: The last nonzero shift of an earlier call, or 0. The search starts near it.
     """
     eps = jnp.finfo(curvature.dtype).eps
-    primal_scale = jnp.abs(jnp.diagonal(curvature)) + metric
+    primal_scale = jnp.abs(diagonal(curvature)) + metric
     reach = jnp.sum(jacobian * (jacobian / primal_scale[None, :]), axis=1) + eps * units
     # Rounding blurs K by eps/D̃ and D̃ biases the rows by itself; refinement mends the bias sooner.
     stiffness = 1 / jnp.maximum(softness, eps**0.6 * reach)
@@ -127,6 +127,6 @@ def factorize(
     return Factorization(shifted, jacobian, softness, stiffness, factor, *scales, shift)
 
 
-def add_diagonal(matrix: Array, diagonal: Array) -> Array:
-    """matrix + diag(diagonal)."""
-    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + diagonal[None, :], matrix)
+def add_diagonal(matrix: Array, entries: Array) -> Array:
+    """matrix + diag(entries)."""
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + entries[None, :], matrix)

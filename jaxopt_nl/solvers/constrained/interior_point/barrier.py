@@ -14,14 +14,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.linalg.dense import max_abs
+from jaxopt_nl.linalg.dense import diagonal, max_abs
 from jaxopt_nl.parts import scaling
 from jaxopt_nl.solvers.constrained.interior_point.iterate import Iterate, Sides
 from jaxopt_nl.solvers.constrained.interior_point.model import Model
 
 PUSH = 0.01  # How far inside its bounds a start is put, as a share of each length or size.
+RUNAWAY = 1e3  # Multipliers that pull this much harder than ∇f are suspect.
 _FALL = 0.03  # The barrier follows the error at this ratio, and faster once that is small.
 _TETHER = 1e-8
+_VANISHED = 1e-14  # A row that starts this small is taken to be at a double zero.
 _SPREAD = 1e10  # The most that gap·z may differ from μ, as a factor.
 
 
@@ -71,11 +73,14 @@ class Errors(NamedTuple):
         residual: r.
         pull: J'y over all rows.
         overall: The largest primal, dual or mean complementarity error, in the units of f.
+        ceiling: Infinite, unless multipliers run away. Without an interior the gaps shrink with
+            the violation and z = μ/gap grows; this is the μ that would keep z moderate.
     """
 
     residual: Array
     pull: Array
     overall: Array
+    ceiling: Array
 
 
 def remeasure(
@@ -83,11 +88,12 @@ def remeasure(
 ) -> Subproblem:
     """The subproblem in the units found at a new point. A fresh one starts μ at `level`."""
     m_eq = sides.problem.m_eq
-    bend = 0.01 * abs(jnp.diagonal(model.hessian)) * model.length
+    bend = 0.01 * abs(diagonal(model.hessian)) * model.length
     unit = scaling.variation(jnp.maximum(abs(model.gradient), bend), model.length)
     unit = scaling.size_or(jnp.maximum(unit, jnp.where(fresh, 0.0, 0.01 * sub.unit)), sub.unit)
     unit = jnp.where(sub.restoring, sub.unit, unit)
     sizes = scaling.row_sizes(model.rows, model.jacobian, model.length, sub.sizes)
+    sizes = jnp.where(fresh & (sizes < _VANISHED), sub.sizes, sizes)
     # Sizes that grew with x would hide a growing violation, so outside restoration they grow only
     # at feasible points. In restoration a row must not gain weight as its gradient vanishes.
     shortfall = jnp.concatenate([model.rows[:m_eq], jnp.minimum(model.rows[m_eq:], 0.0)])
@@ -108,11 +114,11 @@ def has_drifted(old: Subproblem, new: Subproblem) -> Array:
 def relax(sides: Sides, sub: Subproblem, model: Model, at: Iterate) -> Model:
     """Widen, by a tenth of the tolerance, each inequality whose multiplier is running away.
 
-    That happens where the feasible set has no interior, or ends in a cusp.
+    At a cusp of the feasible set no multipliers exist; for the wider set they do.
     """
     m_eq = at.y.size
     sizes = sub.sizes[m_eq:]
-    wild = sides.of_ineq(at.z) * sizes > 1e4 * steepness(sub, model)
+    wild = sides.of_ineq(at.z) * sizes > RUNAWAY**2 * steepness(sub, model)
     margin = jnp.where(wild, 0.1 * sides.problem.tol * jnp.minimum(sizes, 1.0), 0.0)
     return model._replace(rows=model.rows + jnp.concatenate([jnp.zeros_like(at.y), margin]))
 
@@ -134,7 +140,7 @@ def centre(
     slack = jnp.maximum(model.rows[m_eq:], jnp.where(fresh, push * sizes, sides.of_ineq(at.gap)))
     gap = jnp.concatenate([at.gap[: sides.bounds], slack])
     central = sub.barrier / gap
-    first = jnp.minimum(central, sub.unit / sides.join(model.length, model.length, sizes))
+    first = jnp.minimum(central, sub.unit / sides.extents(model.length, sub.sizes))
     z = jnp.where(fresh, first, jnp.clip(at.z, central / _SPREAD, central * _SPREAD))
     return Iterate(at.x, gap, at.y, jnp.where(sides.present, z, 0.0))
 
@@ -148,7 +154,7 @@ def resume(sides: Sides, sub: Subproblem, model: Model, at: Iterate) -> tuple[Su
     m_eq, n = at.y.size, at.x.size
     at = at._replace(gap=jnp.maximum(sides.gaps(at.x, model.rows[m_eq:]), 0.0))
     barrier = jnp.minimum(sub.barrier, _WARM * _target(sub, assess(sides, sub, model, at).overall))
-    extent = sides.join(model.length, model.length, sub.sizes[m_eq:])
+    extent = sides.extents(model.length, sub.sizes)
     least = jnp.minimum(barrier / at.z, extent * jnp.minimum(jnp.sqrt(barrier / sub.unit), PUSH))
     x = sides.push(at.x, least[:n], least[n : 2 * n])
     gap = jnp.where(sides.present, jnp.maximum(sides.gaps(x, model.rows[m_eq:]), least), 1.0)
@@ -165,18 +171,25 @@ def assess(sides: Sides, sub: Subproblem, model: Model, at: Iterate) -> Errors:
     residual = model.rows - jnp.concatenate([jnp.zeros_like(at.y), sides.of_ineq(at.gap)])
     pull = y @ model.jacobian
     force = jnp.where(sides.free, model.gradient + sub.tether * at.x, 0.0) - sides.onto_x(at.z)
-    primal = (residual + sub.softness * y) / sub.sizes * sub.unit
+    primal = (residual + sub.softness * y) / sub.sizes
     count = jnp.maximum(jnp.sum(sides.present, dtype=y.dtype), 1.0)
-    largest = max_abs(jnp.concatenate([(force - pull) * model.length, primal]))
-    return Errors(residual, pull, jnp.maximum(largest, at.gap @ at.z / count))
+    primal, dual = max_abs(primal), max_abs((force - pull) * model.length)
+    overall = jnp.maximum(jnp.maximum(primal * sub.unit, dual), at.gap @ at.z / count)
+    steep = steepness(sub, model)
+    strained = max_abs(at.z * sides.extents(model.length, sub.sizes)) > RUNAWAY * steep
+    return Errors(residual, pull, overall, jnp.where(strained, primal * steep, jnp.inf))
 
 
-def lowered(sub: Subproblem, error: Array, idle: Array) -> Array:
+def lowered(sub: Subproblem, errors: Errors, idle: Array) -> Array:
     """μ after a step: it follows the error down, by half at least or not at all.
 
     So μ tends to 0 only if the error does. Where rounding holds the error up, it falls regardless.
     """
-    wanted = _target(sub, jnp.where(idle, jnp.minimum(error, sub.barrier), error))
+    wanted = _target(sub, jnp.where(idle, jnp.minimum(errors.overall, sub.barrier), errors.overall))
+    squeezed = errors.ceiling > jnp.finfo(wanted.dtype).eps ** 0.75 * sub.unit
+    wanted = jnp.minimum(
+        wanted, jnp.where(squeezed, jnp.maximum(errors.ceiling, 0.1 * sub.barrier), jnp.inf)
+    )
     return jnp.where(wanted < 0.5 * sub.barrier, wanted, sub.barrier)
 
 

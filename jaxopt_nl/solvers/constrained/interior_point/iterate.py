@@ -36,6 +36,10 @@ class Sides:
         """One vector over all sides."""
         return jnp.concatenate([lower, upper, ineq]) if self.bounds else ineq
 
+    def extents(self, lengths: Array, sizes: Array) -> Array:
+        """A large gap for each side, given the lengths of the variables and sizes of the rows."""
+        return self.join(lengths, lengths, sizes[self.problem.m_eq :])
+
     def of_ineq(self, vector: Array) -> Array:
         """The entries that belong to inequalities."""
         return vector[self.bounds :]

@@ -13,6 +13,7 @@ from jaxopt_nl.parts import scaling
 from jaxopt_nl.parts.filter import Filter
 from jaxopt_nl.solvers.constrained.interior_point import barrier, model, newton, recovery
 from jaxopt_nl.solvers.constrained.interior_point.barrier import PUSH, Subproblem
+from jaxopt_nl.solvers.constrained.interior_point.flags import once
 from jaxopt_nl.solvers.constrained.interior_point.iterate import Iterate, Sides
 from jaxopt_nl.solvers.constrained.interior_point.search import Search, new_filter, switching_length
 
@@ -115,7 +116,7 @@ class InteriorPoint(Solver):
 
         # Judge it.
         theta, phi = old.merit(local.value, at, errors.residual, logs)
-        passes, past = search.judge(old, state.filter, theta, phi, eps)
+        passes, remember = search.judge(old, state.filter, theta, phi, eps)
         passes |= search.blurred(old, theta, phi, eps) & (
             idle | (errors.overall < 0.9 * search.error)
         )
@@ -124,19 +125,25 @@ class InteriorPoint(Solver):
         correcting = finite & ~accepted & search.wants_correction(theta)
 
         # A new barrier or new units make a new merit function, and so a new filter.
-        lower = jnp.where(fresh, new.barrier, barrier.lowered(new, errors.overall, idle))
+        lower = jnp.where(fresh, new.barrier, barrier.lowered(new, errors, idle))
         renew = fresh | (lower < old.barrier) | barrier.has_drifted(old, new)
-        sub = select(renew, new._replace(barrier=lower), old._replace(unit=new.unit))
-        sub, damping = select(accepted, (sub, damping), (old, state.damping))
+        finite, accepted, correcting, renew, remember = once(
+            finite, accepted, correcting, accepted & renew, accepted & remember
+        )
+        sub = select(renew, new._replace(barrier=lower), old)
+        unit, damping = select(accepted, (new.unit, damping), (old.unit, state.damping))
+        sub = sub._replace(unit=unit)
         theta, phi = sub.merit(local.value, at, errors.residual, logs)
-        past = select(accepted, select(renew, new_filter(theta), past), state.filter)
+        past = select(remember, state.filter.add(*search.margins(old)), state.filter)
+        past = select(renew, new_filter(theta), past)
 
         # The Newton step from an accepted point; from a refused one, its correction.
         way = newton.direction(sides, sub, local, at, errors, damping, state.shift, accepted)
+        longest = jnp.minimum(way.longest, search.reach(at.x, way.step.x, fresh))
         at = at._replace(y=jnp.where(way.runaway, 0.0, at.y))
         switch = switching_length(theta, -way.slope / sub.unit)
         onward = Search(
-            at, way.step, way.longest, theta, phi, errors.overall, way.slope, switch, jnp.int32(0)
+            at, way.step, longest, theta, phi, errors.overall, way.slope, switch, jnp.int32(0)
         )
         stepped = accepted & ~fresh
         watch = select(stepped, state.watch.after_step(sub, search, onward, eps), state.watch)

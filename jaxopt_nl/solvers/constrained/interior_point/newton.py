@@ -13,12 +13,14 @@ from jax import Array
 
 from jaxopt_nl.linalg.dense import max_abs
 from jaxopt_nl.parts import kkt
-from jaxopt_nl.solvers.constrained.interior_point.barrier import Errors, Subproblem, steepness
+from jaxopt_nl.solvers.constrained.interior_point.barrier import (
+    RUNAWAY,
+    Errors,
+    Subproblem,
+    steepness,
+)
 from jaxopt_nl.solvers.constrained.interior_point.iterate import Iterate, Sides, to_boundary
 from jaxopt_nl.solvers.constrained.interior_point.model import Model
-
-_REACH = 10.0  # No variable moves by more than this times max(1, |x|) in one step.
-_RUNAWAY = 1e3  # Multipliers that pull this much harder than ∇f are suspect.
 
 
 class Direction(NamedTuple):
@@ -81,13 +83,12 @@ def direction(
     dz = (off_centre - at.z * dgap) / at.gap
 
     excess = max_abs(at.y * sub.sizes[:m_eq]) / steepness(sub, model)
-    runaway = ((excess > _RUNAWAY) & (system.shift > 0)) | (excess > eps**-0.6)
+    runaway = ((excess > RUNAWAY) & (system.shift > 0)) | (excess > eps**-0.6)
     runaway &= ~sub.restoring
     dy = jnp.where(runaway, 0.0, dy[:m_eq])
 
     fraction = jnp.clip(1 - sub.barrier / sub.unit, 0.99, 1 - 100 * eps)
-    reach = _REACH / max_abs(dx / jnp.maximum(abs(at.x), 1.0))
-    longest = jnp.minimum(to_boundary(at.gap, dgap, fraction), reach)
+    longest = to_boundary(at.gap, dgap, fraction)
     step = Iterate(dx, dgap, dy, to_boundary(at.z, dz, fraction) * dz)
     change = model.jacobian @ dx - jnp.concatenate([no_eq, ds])
     penalty = jnp.where(sub.restoring, errors.residual / sub.softness, 0.0)

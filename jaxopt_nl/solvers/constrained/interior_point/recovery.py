@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxopt_nl.engine.status import Status, stop_if
 from jaxopt_nl.solvers.constrained.interior_point.barrier import PUSH, Subproblem
+from jaxopt_nl.solvers.constrained.interior_point.flags import once
 from jaxopt_nl.solvers.constrained.interior_point.iterate import Iterate, Sides
 from jaxopt_nl.solvers.constrained.interior_point.search import NEARLY_FEASIBLE, Search
 
@@ -21,7 +22,7 @@ class Watch(NamedTuple):
     """Signs of trouble.
 
     Attributes:
-        short: How many steps in a row were short and left the violation as it was.
+        short: How many steps in a row were short, or left the violation as it was.
         idle: How many steps in a row changed nothing but rounding errors.
         restarts: How often the method has started again.
         target: The violation that ends restoration. It falls tenfold each time, so the two
@@ -36,13 +37,14 @@ class Watch(NamedTuple):
     def after_step(self, sub: Subproblem, old: Search, new: Search, eps: float) -> "Watch":
         """The counts once the search `old` has led to the search `new`."""
         stuck = new.violation > jnp.maximum(0.9 * old.violation, NEARLY_FEASIBLE)
+        stuck &= (old.length < 0.02) | (abs(new.violation - old.violation) < 0.01 * old.violation)
         tiny = jnp.all(abs(new.step.x) <= 10 * eps * abs(new.base.x) + eps**2)
         tiny &= sub.restoring | (new.violation <= NEARLY_FEASIBLE)
         flat = (abs(new.slope) <= 10 * eps * abs(new.merit)) & (new.error > 0.9 * old.error)
         flat &= sub.restoring | ~new.infeasible(eps)
+        short, idle = once(stuck, tiny | flat)
         return self._replace(
-            short=jnp.where(stuck & (old.length < 0.02), self.short + 1, 0),
-            idle=jnp.where(tiny | flat, self.idle + 1, 0),
+            short=jnp.where(short, self.short + 1, 0), idle=jnp.where(idle, self.idle + 1, 0)
         )
 
 
@@ -82,6 +84,7 @@ def decide(sub: Subproblem, search: Search, watch: Watch, stepped: Array, eps: f
     nearly_solved = ~restoring & (search.error <= eps**0.5 * sub.unit)
     restart = lost & ~nearly_solved & (watch.restarts < _RESTARTS)
 
+    enter, leave, lost, infeasible, restart = once(enter, leave, lost, infeasible, restart)
     fresh = enter | leave | restart
     target = jnp.where(enter, 0.1 * jnp.minimum(violation, watch.target), watch.target)
     watch = Watch(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.linalg.control import select
+from jaxopt_nl.linalg.dense import max_abs
 from jaxopt_nl.parts.filter import Filter
 from jaxopt_nl.solvers.constrained.interior_point.barrier import Subproblem
 from jaxopt_nl.solvers.constrained.interior_point.iterate import Iterate
@@ -21,8 +21,7 @@ _SLOTS = 8
 _CEILING = 10.0
 _MARGIN = 1e-5  # The share by which θ must fall.
 _ARMIJO = 1e-8
-_LM = 0.3
-_DROP = 1e-4
+_REACH = 10.0  # The usual limit on a move, as a multiple of max(1, |x|).
 
 
 class Search(NamedTuple):
@@ -50,19 +49,31 @@ class Search(NamedTuple):
 
     def judge(
         self, sub: Subproblem, past: Filter, theta: Array, phi: Array, eps: float
-    ) -> tuple[Array, Filter]:
-        """Whether a trial is acceptable, and the filter if it is taken."""
+    ) -> tuple[Array, Array]:
+        """Whether a trial is acceptable, and whether the base should then enter the filter."""
         noise = 10 * eps * abs(self.merit)
-        rise, cut = phi - self.merit - noise, _ARMIJO * self.violation * sub.unit
+        phi, (below, under) = phi - noise, self.margins(sub)
         switching = self.length > self.switch
-        armijo = rise <= _ARMIJO * self.length * self.slope
-        progress = (theta <= (1 - _MARGIN) * self.violation) | (rise <= -cut)
+        armijo = phi - self.merit <= _ARMIJO * self.length * self.slope
+        progress = (theta <= below) | (phi <= under)
         passes = jnp.where(switching & (self.violation <= NEARLY_FEASIBLE), armijo, progress)
-        passes &= past.accepts(theta, phi - noise)
-        passes &= rise <= 1e5 * jnp.maximum(sub.unit, abs(self.merit))
+        passes &= past.accepts(theta, phi)
+        passes &= phi - self.merit <= 1e5 * jnp.maximum(sub.unit, abs(self.merit))
         remember = ~(switching & armijo) & self.infeasible(eps)
-        longer = past.add((1 - _MARGIN) * self.violation, self.merit - cut)
-        return jnp.where(sub.restoring, armijo, passes), select(remember, longer, past)
+        return jnp.where(sub.restoring, armijo, passes), remember
+
+    def margins(self, sub: Subproblem) -> tuple[Array, Array]:
+        """The θ and the φ that count as progress from the base."""
+        return (1 - _MARGIN) * self.violation, self.merit - _ARMIJO * self.violation * sub.unit
+
+    def reach(self, x: Array, dx: Array, fresh: Array) -> Array:
+        """The share of the next step that moves no variable too far beyond what has been tried.
+
+        The limit grows fast while steps run into it, so a ray is soon followed to its end.
+        """
+        last = max_abs(self.length * self.step.x / jnp.maximum(abs(self.base.x), 1.0))
+        limit = _REACH * jnp.where(fresh, 1.0, jnp.maximum(0.2 * last, 1.0) ** 3)
+        return limit / max_abs(dx / jnp.maximum(abs(x), 1.0))
 
     def blurred(self, sub: Subproblem, theta: Array, phi: Array, eps: float) -> Array:
         """Whether rounding may be what decides `judge`, so that the error is the better guide."""
@@ -100,8 +111,8 @@ class Search(NamedTuple):
         promise = jnp.maximum(
             abs(self.slope) / sub.unit, jnp.where(sub.restoring, 0.0, self.violation)
         )
-        missing = _LM * promise / (self.length * jnp.sum((self.step.x / lengths) ** 2))
-        faded = jnp.where(damping > _DROP, 0.1 * damping, 0.0)
+        missing = 0.3 * promise / (self.length * jnp.sum((self.step.x / lengths) ** 2))
+        faded = jnp.where(damping > 1e-4, 0.1 * damping, 0.0)
         raised = jnp.fmax(damping, jnp.minimum(missing, 1e4))
         return jnp.where(self.trials >= CORRECTIONS + 2, raised, faded)
 
