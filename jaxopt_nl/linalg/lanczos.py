@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 
 from jaxopt_nl.linalg.control import fori_loop, rarely
 from jaxopt_nl.linalg.dense import divide
+from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.linalg.krylov import Operator, as_floating, as_operator, binary_scale
-from jaxopt_nl.linalg.truncated_cg import generic_vector
 
 
 class Tridiagonalization(NamedTuple):

@@ -3,12 +3,12 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxopt_nl.linalg.cg import Conjugate, advance, first_direction
 from jaxopt_nl.linalg.control import while_loop
 from jaxopt_nl.linalg.dense import divide
+from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.linalg.krylov import as_operator, binary_scale
 from jaxopt_nl.linalg.trust_region import Step, distance_to_boundary
 
@@ -105,11 +105,3 @@ def downhill_curvature_step(
     u = divide(jnp.where(g @ inner.p > 0, -1.0, 1.0).astype(g.dtype), jnp.sqrt(inner.pp)) * inner.p
     t = jnp.where(found, radius, 0.0)
     return Step(t * u, -t * (g @ u + 0.5 * t * curvature), t, found)
-
-
-def generic_vector(like: Array, index: Array | int = 0) -> Array:
-    """A fixed vector with no pattern that a problem is likely to share; one for each index."""
-    count = jnp.arange(1, like.size + 1, dtype=jnp.uint32)
-    bits = (count + jnp.asarray(index).astype(jnp.uint32) * np.uint32(7919)) * np.uint32(0x9E3779B1)
-    bits = (bits ^ (bits >> 15)) * np.uint32(0x85EBCA6B)
-    return ((bits ^ (bits >> 13)) >> 8).astype(like.dtype) / 2**23 - 1

@@ -12,8 +12,9 @@ from jaxopt_nl.engine import losses
 from jaxopt_nl.engine.problem import Point, Problem
 from jaxopt_nl.linalg.control import fori_loop, rarely, select, vary, varying_axes, while_loop
 from jaxopt_nl.linalg.dense import diagonal, divide, inner_products
+from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.linalg.least_squares import Subproblem, by_cholesky, by_svd
-from jaxopt_nl.linalg.truncated_cg import generic_vector, steihaug_step
+from jaxopt_nl.linalg.truncated_cg import steihaug_step
 
 _PASSES = 4  # How often a step is solved for again, with the variables that it clipped held.
 _PROBES = 8

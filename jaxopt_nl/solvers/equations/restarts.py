@@ -13,7 +13,7 @@ from jax import Array
 from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.linalg.control import select
 from jaxopt_nl.linalg.dense import divide
-from jaxopt_nl.linalg.truncated_cg import generic_vector
+from jaxopt_nl.linalg.generic import generic_vector
 
 _UNDAMPED_ATTEMPT, _UNDAMPED_TICKS = 2, 50
 _WINDOW, _CRAWL = 200, 0.9  # An attempt ends if so many ticks leave this share of |F|².
