@@ -87,6 +87,43 @@ class LineSearch(Options, abc.ABC):
         origin, beyond = Sample(zero, zero, slope), Sample(zero + jnp.inf, zero, zero)
         return Search(step, slope, origin, beyond, zero)
 
+    def classify(
+        self,
+        slope: Array,
+        trial: Sample,
+        limit: Array | None = None,
+        allowance: Array | float = 0.0,
+    ) -> tuple[Array, Array]:
+        """Whether a trial is too long, and whether too short. If neither, it is accepted.
+
+        Args:
+            slope: φ′(0).
+            trial: The trial.
+            limit: The longest step that may be tried. It is never too short.
+            allowance: The result of `allowance`.
+        """
+        long, short = self.judge(slope, trial._replace(change=trial.change - allowance))
+        long = long | ~jnp.isfinite(trial.change) | ~jnp.isfinite(trial.slope)
+        short = short & ~long
+        return long, short if limit is None else short & (trial.step < limit)
+
+    def narrow(
+        self, search: Search, trial: Sample, short: Array, limit: Array | None = None
+    ) -> tuple[Search, Array]:
+        """The search after a trial that was too `short` or else too long, and whether it failed.
+
+        After a failure, `search.short` is the best step, and may be zero.
+        """
+        lower, upper = select(short, trial, search.short), select(short, search.long, trial)
+        bracketed = upper.step < jnp.inf
+        near, far = select(bracketed, (lower, upper), (search.short, trial))
+        step = self.propose(near, far, bracketed, search.trials)
+        if limit is not None:
+            step = jnp.minimum(step, limit)
+        closed = lower.step >= (1 - jnp.finfo(step.dtype).eps ** 0.5) * upper.step
+        failed = closed | (search.trials >= MAX_TRIALS)
+        return Search(step, search.slope, lower, upper, search.trials + 1), failed
+
     def advance(
         self,
         search: Search,
@@ -95,31 +132,8 @@ class LineSearch(Options, abc.ABC):
         limit: Array | None = None,
         allowance: Array | float = 0.0,
     ) -> tuple[Search, Array, Array]:
-        """Judge the trial at `search.step`, where φ - φ(0) = `change` and φ′ = `slope`.
-
-        Args:
-            search: The search so far.
-            change: φ(α) - φ(0).
-            slope: φ′(α).
-            limit: The longest step that may be tried. It is never too short.
-            allowance: The result of `allowance`.
-
-        Returns:
-            The search with its next step, whether this trial is accepted, and whether the search
-            has failed. After a failure `search.short` is the best step, and may be zero.
-        """
+        """`classify` and `narrow` at once: the search, whether it passed, and whether it failed."""
         trial = Sample(search.step, change, slope)
-        long, short = self.judge(search.slope, trial._replace(change=change - allowance))
-        long = long | ~jnp.isfinite(change) | ~jnp.isfinite(slope)
-        short = short & ~long
-        if limit is not None:
-            short &= trial.step < limit
-        lower, upper = select(short, trial, search.short), select(long, trial, search.long)
-        bracketed = upper.step < jnp.inf
-        near, far = select(bracketed, (lower, upper), (search.short, trial))
-        step = self.propose(near, far, bracketed, search.trials)
-        if limit is not None:
-            step = jnp.minimum(step, limit)
-        closed = lower.step >= (1 - jnp.finfo(slope.dtype).eps ** 0.5) * upper.step
-        failed = (long | short) & (closed | (search.trials >= MAX_TRIALS))
-        return Search(step, search.slope, lower, upper, search.trials + 1), ~(long | short), failed
+        long, short = self.classify(search.slope, trial, limit, allowance)
+        following, failed = self.narrow(search, trial, short, limit)
+        return following, ~long & ~short, failed & (long | short)

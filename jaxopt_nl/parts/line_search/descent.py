@@ -11,7 +11,7 @@ from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.status import Status, stop_if
 from jaxopt_nl.linalg.control import rarely, select
 from jaxopt_nl.linalg.dense import max_abs
-from jaxopt_nl.parts.line_search.base import LineSearch, Search
+from jaxopt_nl.parts.line_search.base import LineSearch, Sample, Search
 from jaxopt_nl.parts.metric import Preconditioner
 
 # What the next evaluation is for: a first point, the iterate again, the best step of a search that
@@ -165,28 +165,30 @@ class Descent(Solver):
             The next state, whether the point is the next iterate, and whether all has stalled.
         """
         point = Point(point.x, point.value, point.gradient)
-        searcher, value, opening = self.searcher, state.point.value, state.mode <= _RESTART
-        change, slope = point.value - value, point.gradient @ state.direction
-        search, noise, passed, failed = self._judge(problem, state, change, slope)
-        settling, gain = state.mode == _SETTLE, problem.eps**0.5 * jnp.abs(value)
-        passed = jnp.where(settling, change < -gain, passed)
+        searcher, search, opening = self.searcher, state.search, state.mode <= _RESTART
+        trial = Sample(
+            search.step, point.value - state.point.value, point.gradient @ state.direction
+        )
         moved = jnp.any(jnp.abs(point.x - state.point.x) > problem.eps * jnp.abs(point.x))
-        taken = ~opening & passed & moved
-        failed = ~opening & ~taken & (failed | passed | settling)
-        settle = failed & ~passed & ~settling & (search.short.change < -gain)
+        long, short = self._classify(state, _denoised(problem, state, trial, state.noise))
+        taken = (state.mode == _SEARCH) & moved & ~long & ~short
+        taken, mode, search, noise = rarely(
+            ~opening & ~taken,
+            lambda _: self._persist(problem, state, trial, moved),
+            (taken, jnp.int32(_SEARCH), search, jnp.where(state.mode == _START, 0.0, state.noise)),
+        )
         arrived, fresh = opening | taken, (state.fresh & ~taken) | (state.mode == _RESTART)
 
         step, before = state.search.step, state.search.slope
-        skew = change - 0.5 * step * (before + slope)
+        skew = trial.change - 0.5 * step * (before + trial.slope)
         skew = jnp.where(-step * before > 1e3 * problem.eps * state.height, skew, 0.0)
         move = Move(
             point, state.point, state.direction, step, before, skew, fresh & opening, taken, arrived
         )
         memory, direction, step = self._turn(problem, state, move)
         begun, limit, usable = self._begin(problem, point, direction, step)
-        lost = jnp.where(arrived, ~usable, failed & ~settle)
+        mode = jnp.where(arrived & ~usable, _RESTART, mode)
 
-        search = search._replace(step=jnp.where(settle, search.short.step, search.step))
         past = select(taken, searcher.record(state.past, point.value), state.past)
         height = jnp.maximum(jnp.where(opening, 0.0, state.height), jnp.abs(point.value))
         following = DescentState(
@@ -195,13 +197,13 @@ class Descent(Solver):
                 (point, direction, begun, limit, height),
                 (state.point, state.direction, search, state.limit, state.height),
             ),
-            mode=jnp.where(lost, _RESTART, jnp.where(settle, _SETTLE, jnp.int32(_SEARCH))),
+            mode=mode,
             fresh=fresh,
-            noise=jnp.where(state.mode == _START, 0.0, noise),
+            noise=noise,
             past=select(opening, searcher.remember(point.value), past),
             memory=memory,
         )
-        return following, taken | (state.mode == _START), lost & fresh
+        return following, taken | (state.mode == _START), fresh & (mode == _RESTART)
 
     def _begin(
         self, problem: Problem, point: Point, direction: Array, step: Array
@@ -224,25 +226,40 @@ class Descent(Solver):
         carry = (state.memory, state.direction, state.search.step)
         return turn(carry) if self.eager else rarely(move.arrived, turn, carry)
 
-    def _judge(
-        self, problem: Problem, state: DescentState, change: Array, slope: Array
-    ) -> tuple[Search, Array, Array, Array]:
-        """The search after this trial, the noise in f, and whether it passed or has failed."""
-        searcher, search, value = self.searcher, state.search, state.point.value
-        # A small rise between two equal downhill slopes is rounding error: note it, search again.
-        noise = jnp.maximum(state.noise, 32 * problem.eps * jnp.abs(value))
-        noisy = (change > noise) & (change < problem.eps**0.5 * state.height)
-        noisy &= (jnp.abs(slope - search.slope) < -0.1 * search.slope) & (search.trials > 0)
-        noise = jnp.where(noisy, 8 * change, noise)
-        search = search._replace(
-            long=search.long._replace(step=jnp.where(noisy, jnp.inf, search.long.step))
-        )
-        trapezoid = 0.5 * search.step * (search.slope + slope)
-        change = jnp.where(jnp.abs(change) <= noise, trapezoid, change)
+    def _classify(self, state: DescentState, trial: Sample) -> tuple[Array, Array]:
+        allowance = self.searcher.allowance(state.past, state.point.value)
+        return self.searcher.classify(state.search.slope, trial, state.limit, allowance)
 
-        allowance = searcher.allowance(state.past, value)
-        search, passed, failed = searcher.advance(search, change, slope, state.limit, allowance)
-        return search, jnp.where(noisy, noise, state.noise), passed, failed
+    def _persist(
+        self, problem: Problem, state: DescentState, trial: Sample, moved: Array
+    ) -> tuple[Array, Array, Search, Array]:
+        """After a doubtful trial: whether to take it after all, the mode, the search, the noise."""
+        search, gain = state.search, problem.eps**0.5 * jnp.abs(state.point.value)
+        # A small rise between two equal downhill slopes is rounding error: note it, search again.
+        noisy = (trial.change > state.noise) & (trial.change < problem.eps**0.5 * state.height)
+        noisy &= (jnp.abs(trial.slope - search.slope) < -0.1 * search.slope) & (search.trials > 0)
+        noise = jnp.where(noisy, 8 * trial.change, state.noise)
+        long_end = search.long._replace(step=jnp.where(noisy, jnp.inf, search.long.step))
+
+        denoised = _denoised(problem, state, trial, noise)
+        long, short = self._classify(state, denoised)
+        search, failed = self.searcher.narrow(
+            search._replace(long=long_end), denoised, short, state.limit
+        )
+        settling = state.mode == _SETTLE
+        over = settling | ~(long | short)
+        taken = moved & jnp.where(settling, trial.change < -gain, over)
+        settle = ~over & failed & (search.short.change < -gain)
+        mode = jnp.where((over | failed) & ~taken, _RESTART, jnp.int32(_SEARCH))
+        search = search._replace(step=jnp.where(settle, search.short.step, search.step))
+        return taken, jnp.where(settle, _SETTLE, mode), search, noise
+
+
+def _denoised(problem: Problem, state: DescentState, trial: Sample, noise: Array) -> Sample:
+    """The trial, with its change in f taken from the slopes if it is within rounding error."""
+    noise = jnp.maximum(noise, 32 * problem.eps * jnp.abs(state.point.value))
+    trapezoid = 0.5 * trial.step * (state.search.slope + trial.slope)
+    return trial._replace(change=jnp.where(jnp.abs(trial.change) <= noise, trapezoid, trial.change))
 
 
 def _stored(vector: Array) -> Array:
