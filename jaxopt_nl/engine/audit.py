@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.engine import verdict
+from jaxopt_nl.engine import divergence, verdict
 from jaxopt_nl.engine.problem import Duals, Kind, Point, Problem, Quadratic
 from jaxopt_nl.engine.verdict import Evidence, Scales
-from jaxopt_nl.linalg.control import select, while_loop, zeros_like_result
+from jaxopt_nl.linalg.control import once, select, while_loop, zeros_like_result
 from jaxopt_nl.linalg.generic import generic_vector
 
 _PROBES = 8
@@ -26,6 +26,7 @@ _NEGLIGIBLE = 1e-15  # A derivative this far below the largest one is not asked 
 class _Probing(NamedTuple):
     count: Array
     passes: Array
+    on_ray: Array
     centre: Evidence
     previous: Array
     curvature: Array  # Of the errors.
@@ -36,10 +37,11 @@ class _Probing(NamedTuple):
 
 def audit(
     problem: Problem, x: Array, duals: Duals, scales: Scales, x0: Array, wanted: Array
-) -> tuple[Array, Scales]:
-    """Whether x passes once curvature and rounding are known, and the scales learnt on the way.
+) -> tuple[Array, Array, Scales]:
+    """Judge x with its curvature and rounding known. Nothing is evaluated unless `wanted`.
 
-    Nothing is evaluated unless `wanted`.
+    Returns:
+        Whether x passes, whether it lies on a ray, and the scales learnt on the way.
     """
     forces = verdict.count_forces(problem)
     stride = problem.eps ** (1 / 3)
@@ -77,18 +79,20 @@ def audit(
             floor += known
         floors = _floors(problem, centre, scales, x0, *jnp.split(floor, [forces]))
         result = verdict.judge(problem, centre, learnt(state), *floors)
-        return state._replace(passes=result.passes & jnp.isfinite(centre.value))
+        on_ray = jnp.asarray(False)
+        if not problem.has_residual:
+            on_ray = divergence.on_a_ray(problem, centre, x0, scales.first_value)
+        passes, on_ray = once(result.passes & jnp.isfinite(centre.value) & ~on_ray, on_ray)
+        return state._replace(passes=passes, on_ray=on_ray)
 
-    blank = jnp.zeros_like(seen)
+    blank, no = jnp.zeros_like(seen), jnp.asarray(False)
     centre = zeros_like_result(lambda: _evaluate(problem, x, duals))
     state = while_loop(
         lambda state: wanted & ~state.passes & (state.count < _PROBES),
         probe,
-        _Probing(
-            jnp.int32(0), jnp.asarray(False), centre, blank, blank, blank[:forces], blank, blank
-        ),
+        _Probing(jnp.int32(0), no, no, centre, blank, blank, blank[:forces], blank, blank),
     )
-    return state.passes, learnt(state)
+    return state.passes, state.on_ray, learnt(state)
 
 
 def _errors(at: Evidence) -> Array:

@@ -8,15 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.engine import verdict
+from jaxopt_nl.engine import divergence, verdict
 from jaxopt_nl.engine.audit import audit
 from jaxopt_nl.engine.problem import Duals, Problem
 from jaxopt_nl.engine.solution import Iterate
 from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.status import Status, is_any, stop_if
 from jaxopt_nl.engine.verdict import Evidence, Scales, Verdict
-from jaxopt_nl.linalg.control import select, vary, varying_axes
-from jaxopt_nl.linalg.dense import max_abs
+from jaxopt_nl.linalg.control import once, select, vary, varying_axes
 
 AWAITS_AUDIT = 16
 """Added to a status that stands only if the audit does not find the point to be a solution."""
@@ -121,12 +120,16 @@ class Machine:
 
     def settle(self, progress: Progress) -> Progress:
         """Audit the best point if the status awaits that; otherwise change nothing."""
-        outcome, waiting = progress.outcome, is_waiting(progress)
-        passes, scales = audit(
-            self.problem, outcome.best.x, outcome.best.duals, progress.scales, self.start.x, waiting
-        )
-        status = outcome.status % AWAITS_AUDIT
-        lost = waiting & is_any(status, Status.STALLED) & self._lost_on_a_ray(progress)
+        problem, outcome, x0 = self.problem, progress.outcome, self.start.x
+        best, waiting, status = outcome.best, is_waiting(progress), outcome.status % AWAITS_AUDIT
+        passes, lost, scales = audit(problem, best.x, best.duals, progress.scales, x0, waiting)
+        if not problem.has_residual:
+            lost &= divergence.too_far_to_follow(
+                problem, best.x, x0, ~is_any(status, Status.RUNNING)
+            )
+            lost &= divergence.feasible_far_out(
+                problem, best.x, best.violation, progress.was_feasible
+            )
         status = _or_else(stop_if((passes, Status.SUCCESS), (lost, Status.UNBOUNDED)), status)
         return progress._replace(
             outcome=outcome._replace(status=status),
@@ -135,10 +138,12 @@ class Machine:
         )
 
     def _record(self, progress: Progress, report: Report) -> Progress:
+        """Judge the reported point, keep it if it is the best, and decide what comes next."""
         problem, outcome, first = self.problem, progress.outcome, progress.ticks == 0
         at = verdict.gather(problem, report.point, report.duals, report.pull)
-        wider = verdict.observe(problem, progress.scales, at, self.start.x)
-        errors = verdict.judge(problem, at, wider)
+        scales = verdict.observe(problem, progress.scales, at, self.start.x)
+        scales = scales._replace(first_value=jnp.where(first, at.value, scales.first_value))
+        errors = verdict.judge(problem, at, scales)
         finite = jnp.isfinite(at.value) & jnp.isfinite(errors.optimality + errors.violation)
         accepted, hold = first | jnp.asarray(report.accepted), jnp.asarray(report.hold)
         stop = stop_if() if report.stop is None else report.stop.astype(jnp.int32)
@@ -146,19 +151,30 @@ class Machine:
         solved = accepted & finite & errors.passes & ~hold
         unbounded = finite & ~first & self._runs_away(progress, at, errors)
         disproved = is_any(stop, Status.INFEASIBLE, Status.UNBOUNDED)
-        improves, records = self._rank(progress, at, errors, wider)
-        better = accepted & finite & (disproved | improves)
-        keep = first | solved | unbounded | better
+        error, ahead = self._rank(progress, at, errors, scales)
+        better = accepted & finite & (disproved | ahead | jnp.any(error < progress.records))
+        keep, accepted, finite, solved, unbounded, ahead, hold = once(
+            first | solved | unbounded | better, accepted, finite, solved, unbounded, ahead, hold
+        )
         force = at.force if problem.bounded else outcome.best.force
         best = Best(at.x, at.value, errors.optimality, errors.violation, at.duals, force)
-        kept = (outcome.best, progress.held, progress.records)
-        best, held, records = select(keep, (best, hold, records), kept)
-
+        records = jnp.where(ahead, error, jnp.minimum(error, progress.records))
         steps = outcome.steps + (accepted & ~first).astype(jnp.int32)
         evals = outcome.evals + jnp.asarray(report.evals, jnp.int32)
-        idle = jnp.where(keep, jnp.minimum(progress.idle + 1, 0), progress.idle + 1)
-        ticks = progress.ticks + 1
-        nearly = jnp.maximum(best.optimality, best.violation) <= problem.tol
+        iterate = Iterate(steps, evals, at.x, at.value, errors.optimality, errors.violation)
+        history = self._observe(outcome.history, iterate, accepted)
+        was_feasible = progress.was_feasible
+        if problem.constrained:
+            was_feasible |= errors.violation <= jnp.sqrt(problem.tol)
+        progress = Progress(
+            Outcome(stop, steps, evals, select(keep, best, outcome.best), history),
+            select(accepted & finite, scales, progress.scales),
+            progress.ticks + 1,
+            jnp.where(keep, jnp.minimum(progress.idle + 1, 0), progress.idle + 1),
+            jnp.where(keep, records, progress.records),
+            jnp.where(keep, hold, progress.held),
+            was_feasible,
+        )
         status = stop_if(
             (first & self._bounds_cross(), Status.INFEASIBLE),
             (first & ~finite, Status.NOT_FINITE),
@@ -166,38 +182,31 @@ class Machine:
             (solved, Status.SUCCESS),
             (unbounded, Status.UNBOUNDED),
         )
-        status = _or_else(status, jnp.where(disproved, stop, int(Status.RUNNING)))
-        spent = (steps >= self.max_steps) | ((ticks - 100) // _TICKS_PER_STEP > self.max_steps)
-        doubt = _or_else(
+        doubt = self._doubt(progress, stop, accepted & ~finite)
+        status = _or_else(status, jnp.where(disproved, stop, doubt))
+        return progress._replace(outcome=progress.outcome._replace(status=status))
+
+    def _doubt(self, progress: Progress, stop: Array, broken: Array) -> Array:
+        """The status of a solve with no clear result, marked if an audit should look first."""
+        outcome, best = progress.outcome, progress.outcome.best
+        spent = (progress.ticks - 100) // _TICKS_PER_STEP > self.max_steps
+        spent |= outcome.steps >= self.max_steps
+        status = _or_else(
             # The audit, not the solver, decides whether a stop is a success.
             jnp.where(is_any(stop, Status.SUCCESS), int(Status.STALLED), stop),
-            stop_if((accepted & ~finite, Status.NOT_FINITE), (spent, Status.MAX_STEPS)),
+            stop_if((broken, Status.NOT_FINITE), (spent, Status.MAX_STEPS)),
         )
-        curious = ~held & (idle >= jnp.where(nearly, 0, _PATIENCE))
+        nearly = jnp.maximum(best.optimality, best.violation) <= self.problem.tol
+        curious = ~progress.held & (progress.idle >= jnp.where(nearly, 0, _PATIENCE))
         # A solve that was cut off while it still made progress is not at the limit of rounding.
-        cut_off = is_any(doubt, Status.MAX_STEPS) & (idle < 3)
-        needs_audit = curious | ~(is_any(doubt, Status.RUNNING) | cut_off)
-        status = _or_else(status, jnp.where(needs_audit, doubt + AWAITS_AUDIT, doubt))
-
-        iterate = Iterate(steps, evals, at.x, at.value, errors.optimality, errors.violation)
-        history = self._observe(outcome.history, iterate, accepted)
-        was_feasible = progress.was_feasible
-        if problem.constrained:
-            was_feasible |= errors.violation <= jnp.sqrt(problem.tol)
-        return Progress(
-            Outcome(status, steps, evals, best, history),
-            select(accepted & finite, wider, progress.scales),
-            ticks,
-            idle,
-            records,
-            held,
-            was_feasible,
-        )
+        cut_off = is_any(status, Status.MAX_STEPS) & (progress.idle < 3)
+        wanted = curious | ~(is_any(status, Status.RUNNING) | cut_off)
+        return jnp.where(wanted, status + AWAITS_AUDIT, status)
 
     def _rank(
         self, progress: Progress, at: Evidence, errors: Verdict, scales: Scales
     ) -> tuple[Array, Array]:
-        """Whether an iterate is a better answer, being lower or nearer optimality; new records."""
+        """An iterate's error, plain and relative, and whether it is ahead whatever its error."""
         problem, best = self.problem, progress.outcome.best
         ahead = at.value < best.value - 10 * problem.eps * jnp.abs(best.value)
         plain = relative = jnp.maximum(errors.optimality, errors.violation)
@@ -207,34 +216,18 @@ class Machine:
             ahead |= progress.records[0] > jnp.sqrt(problem.tol)
         else:
             relative = verdict.relative_error(problem, at, scales)
-        error = jnp.stack([plain, relative])
-        records = jnp.where(ahead, error, jnp.minimum(error, progress.records))
-        return ahead | jnp.any(error < progress.records), records
-
-    def _lost_on_a_ray(self, progress: Progress) -> Array:
-        """Whether f has fallen in step with x until x was too large to keep to its ray."""
-        problem, best = self.problem, progress.outcome.best
-        far = verdict.remoteness(best.x, self.start.x) > max(1e-3 / problem.eps, 1e6)
-        fell = best.value < -(problem.eps**0.5) * max_abs(best.x) * progress.scales.home[0]
-        return far & fell & self._is_feasible_far_out(progress, best.x, best.violation)
-
-    def _is_feasible_far_out(self, progress: Progress, x: Array, violation: Array) -> Array:
-        if not self.problem.constrained:
-            return jnp.asarray(True)
-        rounding = jnp.where(progress.was_feasible, 100 * self.problem.eps * max_abs(x), 0.0)
-        return violation <= self.problem.tol + rounding
+        return jnp.stack([plain, relative]), ahead
 
     def _runs_away(self, progress: Progress, at: Evidence, errors: Verdict) -> Array:
-        """Whether a feasible point lies absurdly far down a slope that has not flattened."""
         problem = self.problem
         if problem.has_residual:
             return jnp.asarray(False)
-        far = 1e20 if problem.eps < 1e-10 else 1e15
-        beyond = jnp.abs(at.x) > far * jnp.maximum(jnp.abs(self.start.x), 1.0)
-        steep = jnp.sum(jnp.where(beyond, -at.gradient * at.x, 0.0)) > 1e-3 * jnp.abs(at.value)
-        sunk = (at.value < -1e30) & (at.value < 1e3 * progress.outcome.best.value)
-        falling = (at.value < jnp.minimum(progress.outcome.best.value, 0.0)) & (steep | sunk)
-        return falling & self._is_feasible_far_out(progress, at.x, errors.violation)
+        feasible = divergence.feasible_far_out(
+            problem, at.x, errors.violation, progress.was_feasible
+        )
+        return feasible & divergence.runs_away(
+            problem, at, self.start.x, progress.outcome.best.value
+        )
 
     def _bounds_cross(self) -> Array:
         if not self.problem.bounded:

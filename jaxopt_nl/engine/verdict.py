@@ -35,6 +35,7 @@ class Scales(NamedTuple):
     gradient: Array
     rows: Array
     slope: Array  # Of the objective as a whole.
+    first_value: Array
     home: Array  # The slope and the largest row, as they were before x strayed far from the start.
 
 
@@ -63,7 +64,7 @@ def no_duals(problem: Problem) -> Duals:
 
 def no_scales(problem: Problem) -> Scales:
     """The scales before any point has been seen."""
-    shapes = (problem.n, count_forces(problem), count_rows(problem), (), 2)
+    shapes = (problem.n, count_forces(problem), count_rows(problem), (), (), 2)
     return Scales(*(jnp.zeros(shape, problem.dtype) for shape in shapes))
 
 

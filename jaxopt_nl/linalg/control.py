@@ -25,6 +25,17 @@ def guard(condition: Array, chosen: T, otherwise: T) -> T:
     return jax.tree.map(choose, chosen, otherwise)
 
 
+def once(*flags: Array) -> list[Array]:
+    """The same flags, passed through one reduction.
+
+    XLA copies cheap scalar logic into every kernel that reads its result, but never a reduction.
+    A decision that selects twenty arrays is thus compiled and run once instead of twenty times.
+    """
+    bits = jnp.left_shift(1, jnp.arange(len(flags), dtype=jnp.int32))
+    code = jnp.sum(jnp.where(jnp.stack([*flags]), bits, 0), dtype=jnp.int32)
+    return [(code & (1 << k)) > 0 for k in range(len(flags))]
+
+
 def zeros_like_result(function: Callable[..., T], *arguments: Any) -> T:
     """Zeros shaped like `function(*arguments)`, which is traced but not run."""
     shapes = jax.eval_shape(function, *arguments)
@@ -50,7 +61,7 @@ def rarely(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
     update, value = _settled(update, vary(value, varying_axes(condition)))
     traced, shapes = jax.make_jaxpr(update, return_shape=True)(value)
 
-    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
+    def one_pass(carry: tuple[Array, T]) -> tuple[Array, T]:
         # Tied to the carry, the captured arrays keep XLA from hoisting their work out of the loop.
         tied = lax.optimization_barrier((carry[0], traced.consts))[1]
         captured = [
@@ -60,7 +71,7 @@ def rarely(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
         results = jax.core.eval_jaxpr(traced.jaxpr, captured, *jax.tree.leaves(carry[1]))
         return carry[0] & ~carry[0], jax.tree.unflatten(jax.tree.structure(shapes), results)
 
-    return while_loop(lambda carry: carry[0], once, (jnp.asarray(condition), value))[1]
+    return while_loop(lambda carry: carry[0], one_pass, (jnp.asarray(condition), value))[1]
 
 
 def tracks_variation() -> bool:
