@@ -130,11 +130,13 @@ def _with_hessian(method: Any, solver: Any, hess: Any, hessp: Any) -> tuple[Any,
         return solver, None
     if hess is not None and hessp is not None:
         raise ValueError("Give hess or hessp, not both.")
-    if not hasattr(solver, "hessian"):
+    update = type(hess).__name__.lower() if type(hess).__name__ in ("BFGS", "SR1") else None
+    if not hasattr(solver, "hessian") and (solver is not None or update):
         name = "hessp" if hess is None else "hess"
         raise ValueError(f"method={method!r} does not use {name}: choose 'trust-constr', say.")
-    if type(hess).__name__ in ("BFGS", "SR1"):
-        return dataclasses.replace(solver, hessian=type(hess).__name__.lower()), None
+    if update:  # The constrained solvers have only the one update.
+        update = update if isinstance(solver, TrustRegion) else "bfgs"
+        return dataclasses.replace(solver, hessian=update), None
     return solver, hess
 
 

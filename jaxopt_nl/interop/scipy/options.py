@@ -18,6 +18,7 @@ _SOLVER_FIELDS = {
     "initial_tr_radius": "radius",
     "hess_inv0": "preconditioner",
 }
+_FLAGS = ("return_all", "col_deriv", "adaptive")  # Switches that are refused only when on.
 _SEARCH_FIELDS = {"c1": "decrease", "c2": "curvature"}
 _AUTODIFF = "derivatives come from autodiff; to take differences, wrap fun in finite_difference"
 _ADVICE = {
@@ -67,13 +68,16 @@ def read_options(solver: Solver | None, options: Mapping[str, Any] | None, tol: 
 
     search = {field: left.pop(name) for name, field in _SEARCH_FIELDS.items() if name in left}
     if search:
-        if not hasattr(getattr(solver, "line_search", None), "curvature"):
+        wolfe: Any = getattr(solver, "line_search", None)
+        if not hasattr(wolfe, "curvature"):
             raise ValueError("c1 and c2 need a method with a Wolfe search, such as 'BFGS' or 'CG'.")
-        solver = _with(solver, line_search=_with(solver.line_search, **search))  # type: ignore[union-attr]
+        solver = _with(solver, line_search=_with(wolfe, **search))
     for name, field in _SOLVER_FIELDS.items():
         if name in left and hasattr(solver, field):
             solver = _with(solver, **{field: left.pop(name)})
-    refuse(**{name: value for name, value in left.items() if value is not False})
+    refuse(
+        **{name: value for name, value in left.items() if value is not False or name not in _FLAGS}
+    )
     return Settings(solver, _least(given), _least(limits), verbose)
 
 
