@@ -16,8 +16,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.linalg.control import fori_loop, select
+from jaxopt_nl.linalg.control import select
 from jaxopt_nl.linalg.dense import divide, max_abs
+from jaxopt_nl.linalg.loops import count_to
 from jaxopt_nl.parts.quadratic.scaling import ScaledQP
 
 FREE, HELD = -1, -2
@@ -71,7 +72,7 @@ def noise(like: Array) -> float:
 
 def row_of(qp: ScaledQP, index: Array) -> Array:
     """A row of R."""
-    return qp.columns((jnp.arange(qp.d.size) == index).astype(qp.d.dtype))
+    return qp.columns((jnp.arange(qp.d.size, dtype=jnp.int32) == index).astype(qp.d.dtype))
 
 
 def curvature(P: Array, direction: Array) -> Array:
@@ -93,7 +94,7 @@ def factorize(qp: ScaledQP, wanted: Array) -> Basis:
         return select(independent, _pivot(basis, jnp.argmax(rates), row, index), basis)
 
     basis = Basis(jnp.eye(n, dtype=qp.q.dtype), jnp.full(n, HELD, jnp.int32))
-    basis = fori_loop(0, wanted.size, eliminate, basis) if wanted.size else basis
+    basis = count_to(wanted.size, eliminate, basis) if wanted.size else basis
     return free_convex(qp.P, basis)
 
 
@@ -114,7 +115,7 @@ def free_convex(P: Array, basis: Basis) -> Basis:
         return select(held[slot] & (bend > 0), freed, (basis, left.at[slot].set(-jnp.inf)))
 
     left = jnp.sum((basis.directions @ P) * basis.directions, axis=1)
-    return fori_loop(0, len(P), free_stiffest, (basis, left))[0]
+    return count_to(len(P), free_stiffest, (basis, left))[0]
 
 
 def add(basis: Basis, row: Array, index: Array) -> Basis:

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_nl.linalg.control import while_loop
-from jaxopt_nl.linalg.dense import cholesky, divide, max_abs
+from jaxopt_nl.linalg.dense import cholesky, diagonal, divide, max_abs
 from jaxopt_nl.parts.quadratic.scaling import ScaledQP
 
 
@@ -15,12 +15,12 @@ def convexity(P: Array) -> tuple[Array, Array]:
 
     Both are relative to the diagonal, so the units of the variables do not matter.
     """
-    n, diagonal, info = len(P), jnp.diagonal(P), jnp.finfo(P.dtype)
+    n, scale, info = len(P), diagonal(P), jnp.finfo(P.dtype)
     rounding = 4 * (n + 8) * float(info.eps)
-    floor = info.eps**2 * max_abs(diagonal) + info.tiny**0.5
+    floor = info.eps**2 * max_abs(scale) + info.tiny**0.5
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        shift = jnp.where(carry[0] == 0, rounding * diagonal, (rounding + 1e-4) * diagonal) + floor
+        shift = jnp.where(carry[0] == 0, rounding * scale, (rounding + 1e-4) * scale) + floor
         return carry[0] + 1, cholesky(P + jnp.where(jnp.eye(n, dtype=bool), shift[None], 0.0))[1]
 
     first = jnp.int32(0), jnp.asarray(False)

@@ -13,10 +13,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.linalg.control import select
-from jaxopt_nl.linalg.dense import divide, max_abs
+from jaxopt_nl.linalg.control import select, while_loop
+from jaxopt_nl.linalg.dense import diagonal, divide, max_abs
 from jaxopt_nl.parts.quadratic.newton import Solve, augmented
 from jaxopt_nl.parts.quadratic.scaling import ScaledQP
+
+_CORRECTORS = 3
 
 
 class Iterate(NamedTuple):
@@ -61,23 +63,38 @@ def newton_step(qp: ScaledQP, at: Iterate, left: Residuals, solve: Solve, change
 def direction(
     qp: ScaledQP, at: Iterate, left: Residuals, solve: Solve, plain: Array | bool = False
 ) -> Iterate:
-    """Mehrotra's predictor and corrector. If `plain`, the step that leaves each sz as it is."""
+    """Mehrotra's predictor, and correctors that each use the ds dz of the step before.
+
+    A corrector after the first is kept unless it is blocked much sooner. If `plain`, the result
+    is the step that leaves each sz as it is.
+    """
     _, s, z = at
     products = s * z
-    predictor = newton_step(qp, at, left, solve, -products)
-    primal, dual = (1 / jnp.maximum(rate, 1.0) for rate in _rates(qp, at, predictor))
-    gap = jnp.sum(products)
-    sigma = jnp.minimum(divide((s + primal * predictor.s) @ (z + dual * predictor.z), gap), 1.0)
-    mu = divide(gap, jnp.sum(qp.signed, dtype=gap.dtype))
-    change = jnp.where(plain, 0.0, sigma**3 * mu - products - predictor.s * predictor.z)
-    return newton_step(qp, at, left, solve, change)
+    gap, count = jnp.sum(products), jnp.sum(qp.signed, dtype=s.dtype)
+    inverse = Iterate(at.x, *(jnp.where(qp.signed, 1 / part, 0.0) for part in (s, z)))
+
+    def correct(carry: tuple[Array, Iterate, Array, Array]) -> tuple[Array, Iterate, Array, Array]:
+        k, step, rate, target = carry
+        change = jnp.where(plain, 0.0, target - products - step.s * step.z)
+        trial = newton_step(qp, at, left, solve, change)
+        blocking = jnp.max(jnp.maximum(-trial.s * inverse.s, -trial.z * inverse.z), initial=1.0)
+        sigma = divide((s + trial.s / blocking) @ (z + trial.z / blocking), gap)
+        target = jnp.where(k == 0, jnp.minimum(sigma, 1.0) ** 3 * divide(gap, count), target)
+        keep = (k < 2) | (blocking <= 1.2 * rate)
+        more = ((k == 0) | (keep & (blocking > 1))) & jnp.logical_not(plain)
+        k = jnp.where(more, k + 1, _CORRECTORS + 1)
+        return k, select(keep, trial, step), blocking, target
+
+    zero = jnp.zeros_like(gap)
+    first = jnp.int32(0), Iterate(*map(jnp.zeros_like, at)), zero, zero
+    return while_loop(lambda carry: carry[0] <= _CORRECTORS, correct, first)[1]
 
 
 def move(qp: ScaledQP, at: Iterate, step: Iterate) -> Iterate:
     """Go most of the way to the boundary; the more of it, the nearer that is to a full step."""
     primal, dual = _rates(qp, at, step)
     both = jnp.maximum(primal, dual)
-    linear = jnp.trace(qp.P) == 0  # Only then may the two step lengths differ.
+    linear = jnp.all(diagonal(qp.P) == 0)  # Only then may the two step lengths differ.
     primal, dual = jnp.where(linear, primal, both), jnp.where(linear, dual, both)
     fraction = 1 - jnp.clip(both - 1, jnp.finfo(both.dtype).eps ** 0.4, 0.01)
     primal, dual = (fraction / jnp.maximum(rate, fraction) for rate in (primal, dual))

@@ -6,6 +6,7 @@
 A row of weight w = 0 is absent and gets dz = 0.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -13,19 +14,23 @@ from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxopt_nl.linalg.control import fori_loop
-from jaxopt_nl.linalg.dense import cholesky, cholesky_solve, divide
+from jaxopt_nl.linalg.dense import cholesky, cholesky_solve, diagonal, divide
+from jaxopt_nl.linalg.loops import count_to, put, take
 from jaxopt_nl.parts.quadratic.scaling import ScaledQP
 
 Solve = Callable[[Array, Array], tuple[Array, Array]]
 """(a, b) -> (dx, dz)."""
 
+# Orders at which sums of outer products beat a matrix product, and a product beats substitution.
+_LOOPED = range(7, 33)
+
 
 def condensed(qp: ScaledQP, weight: Array, rho: Array | float) -> Solve:
     """Cholesky of P + ρI + R'WR. Fast, but rounding erases curvature below ε·max w."""
-    factor, _ = cholesky(_condense(qp, weight, rho))
+    invert = _inverse(_condense(qp, weight, rho))
 
     def solve(a: Array, b: Array) -> tuple[Array, Array]:
-        dx = cholesky_solve(factor, a + qp.columns(weight * b))
+        dx = invert(a + qp.columns(weight * b))
         return dx, weight * (qp.rows(dx) - b)
 
     return solve
@@ -37,28 +42,27 @@ def augmented(qp: ScaledQP, weight: Array, rho: Array | float, balance: Array | 
     `balance` is the expected size of dz over that of dx.
     """
     m, n = qp.C.shape
-    count = kept_rows(m, n)
-    kept = jnp.arange(m) if count == m else lax.top_k(weight[:m], count)[1]
-    light = weight.at[kept].set(0.0)
-    hessian = _condense(qp, light, rho) if count < m else _shifted(qp, light, rho)
+    kept = _heaviest(weight[:m], kept_rows(m, n))
+    place = jnp.arange(weight.size)[:, None] == kept[None]
+    light = jnp.where(jnp.any(place, axis=1), 0.0, weight)
+    hessian = _condense(qp, light, rho) if kept.size < m else _shifted(qp, light, rho)
 
     # Rows and columns are scaled so that no diagonal entry exceeds one.
-    column = lax.rsqrt(jnp.maximum(jnp.diagonal(hessian), balance))
+    column = lax.rsqrt(jnp.maximum(diagonal(hessian), balance))
     row = jnp.sqrt(jnp.minimum(weight[kept], balance))
-    border = row[:, None] * qp.C[kept] * column
+    border = jnp.outer(row, column) * qp.C[kept]
     corner = jnp.diag(-balance / jnp.maximum(weight[kept], balance))
     factor = lu_factor(
-        jnp.block([[column[:, None] * hessian * column, border.T], [border, corner]])
+        jnp.block([[jnp.outer(column, column) * hessian, border.T], [border, corner]])
     )
 
     def refine(a: Array, b: Array, dx: Array, dz: Array) -> tuple[Array, Array]:
         a = a - qp.P @ dx - rho * dx - qp.columns(dz)
         b = b - qp.rows(dx) + divide(dz, weight)
-        both = lu_solve(
-            factor, jnp.concatenate([column * (a + qp.columns(light * b)), row * b[kept]])
-        )
-        step = column * both[:n]
-        return dx + step, dz + (light * (qp.rows(step) - b)).at[kept].set(row * both[n:])
+        right_side = jnp.concatenate([column * (a + qp.columns(light * b)), row * b[kept]])
+        both = lu_solve(factor, right_side)
+        step, heavy = column * both[:n], jnp.sum(jnp.where(place, (row * both[n:])[None], 0.0), 1)
+        return dx + step, dz + heavy + light * (qp.rows(step) - b)
 
     def solve(a: Array, b: Array) -> tuple[Array, Array]:
         zero = jnp.zeros_like(a), jnp.zeros_like(b)
@@ -72,10 +76,54 @@ def kept_rows(m: int, n: int) -> int:
     return min(m, 2 * n + 32)
 
 
+def _heaviest(weight: Array, count: int) -> Array:
+    """The indices of the `count` largest weights."""
+    indices = jnp.arange(weight.size)
+    if count == weight.size:
+        return indices
+
+    def pick(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, picked = carry
+        best = jnp.argmax(left)
+        return jnp.where(indices == best, -1.0, left), jnp.where(indices[:count] == k, best, picked)
+
+    return fori_loop(0, count, pick, (weight, indices[:count]))[1]
+
+
 def _shifted(qp: ScaledQP, weight: Array, rho: Array | float) -> Array:
     _, lower, upper = qp.split(weight)
     return qp.P + jnp.where(jnp.eye(qp.q.size, dtype=bool), (rho + lower + upper)[None], 0.0)
 
 
 def _condense(qp: ScaledQP, weight: Array, rho: Array | float) -> Array:
-    return _shifted(qp, weight, rho) + (qp.C.T * qp.split(weight)[0]) @ qp.C
+    (m, n), shifted = qp.C.shape, _shifted(qp, weight, rho)
+    weighted = qp.split(weight)[0][:, None] * qp.C
+    if n not in _LOOPED or not 0 < m <= 4 * _LOOPED[-1]:
+        return shifted + qp.C.T @ weighted
+    blocks = -(-m // 16)
+    left, right = (
+        jnp.pad(M, ((0, -m % blocks), (0, 0))).reshape(blocks, -1, n) for M in (qp.C, weighted)
+    )
+
+    def add_block(i: Array, total: Array) -> Array:
+        return sum(map(jnp.outer, take(left, i), take(right, i)), total)
+
+    return count_to(blocks, add_block, shifted)
+
+
+def _inverse(matrix: Array) -> Callable[[Array], Array]:
+    """b -> K⁻¹b for a positive definite K."""
+    n = len(matrix)
+    if n not in _LOOPED:
+        return functools.partial(cholesky_solve, cholesky(matrix)[0])
+    bordered = jnp.concatenate([matrix, jnp.eye(n, dtype=matrix.dtype)], axis=1)
+
+    def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, scales = carry
+        row = take(bordered, j) - (take(rows, j, 1) * scales) @ rows
+        return put(rows, j, row), put(scales, j, 1 / take(row, j))
+
+    # Elimination turns [K, I] into [DL', L⁻¹], where K = LDL'.
+    rows, scales = count_to(n, eliminate, (jnp.zeros_like(bordered), jnp.zeros_like(matrix[0])))
+    half = rows[:, n:]
+    return lambda b: (scales * (half @ b)) @ half

@@ -103,7 +103,7 @@ def advance(qp: ScaledQP, path: Path, tol: Array) -> Path:
     """Take one step. The new state needs `measure` before the next."""
     at, left, eps = path.at, path.left, float(jnp.finfo(qp.q.dtype).eps)
     rho = jnp.where(path.fresh, 0.1, jnp.asarray(eps**0.6, tol.dtype))
-    delta = jnp.where(path.fresh, 0.1, jnp.asarray(eps**0.55, tol.dtype))
+    delta = jnp.where(path.fresh, 0.1, jnp.asarray(eps**0.5, tol.dtype))
     solve = newton.condensed(qp, mehrotra.weights(qp, at, delta), rho)
     step = mehrotra.direction(qp, at, left, solve, plain=path.fresh)
 

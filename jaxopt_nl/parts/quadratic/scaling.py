@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxopt_nl.engine.problem import Duals, Quadratic
 from jaxopt_nl.linalg.control import rarely, while_loop
-from jaxopt_nl.linalg.dense import divide, max_abs
+from jaxopt_nl.linalg.dense import diagonal, divide, max_abs
 
 _FAR = 1e20  # A side beyond this is absent.
 _SWEEPS = 60
@@ -89,15 +89,15 @@ def equilibrate(qp: Quadratic, bounds: tuple[Array, Array] | None) -> ScaledQP:
         fixed = bounds[0] == bounds[1]
         origin, free = jnp.where(fixed, bounds[0], 0.0), jnp.where(fixed, 0.0, free)
         q, d = free * (q + P @ origin), _cancel(d - C @ origin, jnp.abs(C) @ jnp.abs(origin))
-        P, C = free[:, None] * P * free, C * free
+        P, C = free[:, None] * P * free[None], C * free[None]
 
-    curvature = jnp.abs(jnp.diagonal(P))
+    curvature = jnp.abs(diagonal(P))
     column = _column_scales(C, jnp.sqrt(curvature), q)
-    norm = jnp.max(jnp.abs(C * column), axis=1)
+    norm = jnp.max(jnp.abs(C * column[None]), axis=1)
     equality = jnp.arange(d.size) < qp.b.size
     present = (norm > 0) | jnp.where(equality, d != 0, d < 0)
     row = power_of_two(jnp.where(norm > 0, norm, jnp.abs(d)))
-    C = C * column / row[:, None]
+    C = C * column[None] / row[:, None]
     if bounds is not None:
         d, row = jnp.concatenate([d, -bounds[0], bounds[1]]), jnp.concatenate([row, column, column])
         present = jnp.concatenate([present, ~fixed, ~fixed])
@@ -114,7 +114,7 @@ def equilibrate(qp: Quadratic, bounds: tuple[Array, Array] | None) -> ScaledQP:
     length = _typical_length(sides, signed, free_length)
     length = power_of_two(jnp.where(jnp.isfinite(length), length, divide(steepest, stiffest)))
     slope = power_of_two(jnp.maximum(steepest, stiffest * length))
-    P = (column * (length / slope))[:, None] * P * column
+    P = (column * (length / slope))[:, None] * P * column[None]
     if bounds is not None:
         P += jnp.diag(1 - free)
     units = (free * column * length, row * length, slope * length)
@@ -134,7 +134,7 @@ def _column_scales(C: Array, root_curvature: Array, q: Array) -> Array:
         bits = jnp.log2(jnp.where(nonzero, size, 1.0))
 
         def excess(row: Array, column: Array, axis: int) -> Array:
-            entries = jnp.maximum(bits + row[:, None] + column, -_NEGLIGIBLE)
+            entries = jnp.maximum(bits + row[:, None] + column[None], -_NEGLIGIBLE)
             count = jnp.sum(nonzero, axis, dtype=bits.dtype)
             return jnp.sum(jnp.where(nonzero, entries, 0.0), axis) / jnp.maximum(count, 1.0)
 

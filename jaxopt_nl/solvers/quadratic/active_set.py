@@ -107,7 +107,7 @@ class ActiveSetQP(QPSolver):
         )
         lowest = jnp.where(feasible, lowest, jnp.inf)
         leaving = jnp.where(release.found, basis.owner[release.slot], FREE)
-        watched = qp.present & (~working | (jnp.arange(working.size) == leaving))
+        watched = qp.present & (~working | (jnp.arange(working.size, dtype=jnp.int32) == leaving))
         reach, index = _ratio_test(qp, excess, violated, watched, step, bland)
         blocked, length = reach < lowest, jnp.minimum(reach, lowest)
 
@@ -203,7 +203,7 @@ def _ratio_test(
     slip = 16 * jnp.finfo(step.dtype).eps * jnp.maximum(jnp.abs(qp.d), 1.0) / approach
     ties = meets & (reach <= jnp.min(jnp.where(meets, reach + slip, jnp.inf)))
     index = jnp.argmax(jnp.where(ties, jnp.where(bland, 1.0, approach), 0.0))
-    return reach[index], index
+    return reach[index], index.astype(jnp.int32)
 
 
 def _update(

@@ -130,7 +130,7 @@ class EqualityQP(QPSolver):
             return factors.factorize(qp, qp.present)
         if self.preconditioner is not None:
             given = inverse_metric(self.preconditioner, qp.q)
-            primal = qp.cost_unit * given / qp.x_unit[:, None] / qp.x_unit
+            primal = qp.cost_unit * given / jnp.outer(qp.x_unit, qp.x_unit)
         elif self.method in ("range_space", "uzawa"):
             primal = jnp.linalg.inv(qp.P)
             primal = jnp.where(jnp.max(jnp.abs(primal)) * _small(qp) < 1, primal, jnp.nan)

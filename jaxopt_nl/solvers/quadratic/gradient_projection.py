@@ -81,7 +81,7 @@ class GradientProjectionQP(QPSolver):
 
     def tick(self, problem: Problem, state: _State) -> tuple[_State, Report]:
         (P, q, *_), (x, unit, convex) = matrices(problem), state
-        box = Box(unit[:, None] * P * unit, unit * q, problem.lower / unit, problem.upper / unit)
+        box = Box(jnp.outer(unit, unit) * P, unit * q, problem.lower / unit, problem.upper / unit)
         corner, ray = cauchy_point(box, x)
         following, other_ray = _minimize_on_face(box, corner)
         settled = max_abs(following - x) <= problem.tol * max_abs(x)
