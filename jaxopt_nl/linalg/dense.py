@@ -89,7 +89,8 @@ def _entry(matrix: Array, i: int, j: int) -> Array:
 @jax.jit
 def _unrolled_cholesky(matrix: Array) -> Array:
     n = len(matrix)
-    rows = [[jnp.zeros((), matrix.dtype)] * n for _ in range(n)]
+    # On an explicit mesh vmap cannot stack a plain constant with the entries of a sharded batch.
+    rows = [[jnp.where(False, _entry(matrix, 0, 0), 0.0)] * n for _ in range(n)]
     for j in range(n):
         for i in range(j, n):
             rest = _entry(matrix, i, j)

@@ -1,0 +1,70 @@
+"""The benchmarks' judges tell right from wrong, and their commands report what they find."""
+
+import json
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+
+from benchmarks import race, score, sweep
+from benchmarks.judge import Errors, measurer
+from benchmarks.sets import cutest
+
+
+def test_the_judge_wants_multipliers_of_the_right_sign_on_active_constraints():
+    measure = measurer(lambda x: x.sum(), None, lambda x: 2 - (x @ x)[None], None)
+    assert measure([-1, -1]) == pytest.approx((-2, 0, 0))
+    assert measure([1, 1]).kkt == pytest.approx(1)
+    assert measure([-0.5, -0.5]).kkt > 0.1
+    assert measure([-2, 0]).violation == 2
+    assert measure([np.nan, 0]).violation == np.inf
+
+
+@pytest.mark.parametrize(
+    ("errors", "claimed", "verdict"),
+    [
+        (Errors(5.0, 0.0, 1e-6), False, "solved"),
+        (Errors(1.0, 0.0, 1.0), True, "solved"),
+        (Errors(5.0, 0.0, 1e-4), True, "failed"),
+        (Errors(5.0, 0.0, 1.0), False, "failed"),
+        (Errors(5.0, 0.0, 1.0), True, "false"),
+        (Errors(0.0, 1.0, 0.0), True, "false"),
+    ],
+)
+def test_verdicts(errors, claimed, verdict):
+    assert cutest.verdict("constrained", 1.0, errors, claimed) == verdict
+
+
+def test_the_fixed_sample_names_problems_of_every_kind():
+    sample = set(json.loads(score.SAMPLE.read_text())["cutest"])
+    assert len(cutest.listing()) == 515 and sample <= set(cutest.listing())
+    assert all(sample & set(cutest.listing([kind])) for kind in cutest.KINDS)
+
+
+@pytest.mark.parametrize(("optimum", "code", "verdict"), [(2.0, 0, "solved"), (1.0, 1, "false")])
+def test_check_fails_when_a_problem_is_lost(tmp_path, optimum, code, verdict):
+    P, A = scipy.sparse.eye(2).tocsc(), scipy.sparse.csc_matrix([[1.0, 1], [1, 0], [0, 1]])
+    data = {"P": P, "q": [0, 0], "r": 1, "A": A, "l": [2, -1e20, 0], "u": [1e20, 1e20, 5]}
+    scipy.io.savemat(tmp_path / "TOY.mat", data)
+    (tmp_path / "optima.csv").write_text(f"name,optimum\nTOY,{optimum}\n")
+    out = tmp_path / "out.json"
+    command = ["maros", "--data", str(tmp_path), "--check", "--only", "TOY", "--json", str(out)]
+    assert score.main(command) == code
+    (result,) = json.loads(out.read_text())["results"]
+    assert (result["verdict"], result["status"]) == (verdict, "SUCCESS")
+
+
+def test_the_ratio_is_to_the_fastest_peer_that_solves_enough():
+    ours = {"workload": "w", "entrant": "ours", "rate": 60, "solved": 1, "evals": 5, "limit": 90}
+    peers = [("slow", 10, 1.0), ("fast", 20, 0.99), ("wrong", 500, 0.9)]
+    race.compare([ours, *(dict(entrant=e, rate=r, solved=s) for e, r, s in peers)])
+    assert (ours["fastest_peer"], ours["ratio"]) == ("fast", 3)
+
+
+def test_sweep_writes_its_table_json_and_plot(tmp_path):
+    sweep.main(["valley", "--sizes", "3", "--out", str(tmp_path)])
+    results = json.loads((tmp_path / "sweep.json").read_text())["results"]
+    assert [(r["dtype"], r["success"]) for r in results] == [("float32", 1), ("float64", 1)]
+    assert "| valley | float32 | 3 |" in (tmp_path / "sweep.md").read_text()
+    assert (tmp_path / "sweep.png").read_bytes().startswith(b"\x89PNG")
