@@ -79,7 +79,7 @@ def gather(x: Any, y: Array, sigma: Array | None, nan_policy: str) -> Observatio
             for leaf in filter(_can_be_nan, jax.tree.leaves(x)):
                 spoilt |= jnp.any(jnp.isnan(leaf))
         y = jnp.where(spoilt, jnp.nan, y)
-        if not full:
+        if sigma is None or not full:
             return Observations(x, y, used, None if sigma is None else 1 / spread, None)
         # The samples that remain have their own block of the covariance matrix.
         block = jnp.where(

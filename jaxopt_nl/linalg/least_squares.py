@@ -83,7 +83,7 @@ def _fit_radius(
     `shifted(λ)` gives q, q'(J'J + λI)⁻¹q, and whether q is accurate.
     """
 
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(carry: tuple) -> tuple:
         _, _, shift, count = carry
         q, weight, accurate = shifted(shift)
         square = q @ q

@@ -22,7 +22,7 @@ class State(NamedTuple):
     step: Array
     moves: Array  # Rows Δx + βΔf.
     changes: Array  # Rows Δf.
-    count: Array  # How many differences have been stored; -1 before the first tick.
+    stored: Array  # How many differences have been stored; -1 before the first tick.
     ceiling: Array  # How high an accelerated step may still take |f|.
 
 
@@ -65,38 +65,38 @@ class Anderson(Solver):
     def tick(self, problem: Problem, state: State) -> tuple[State, Report]:
         x, mixing = state.x + state.step, jnp.asarray(self.mixing, problem.dtype)
         f = problem.residual(x)
-        length, first, plain = jnp.linalg.norm(f), state.count < 0, state.count <= 0
+        length, first, plain = jnp.linalg.norm(f), state.stored < 0, state.stored <= 0
         rises = ~plain & (length > jnp.linalg.norm(state.residual))
         accepted = first | (jnp.isfinite(length) & ~(rises & (length > state.ceiling)))
         ceiling = jnp.where(
             first, 10 * length, jnp.where(rises & accepted, 0.9, 1.0) * state.ceiling
         )
 
-        moves, changes, count, step = state.moves, state.changes, jnp.int32(0), mixing * f
+        moves, changes, stored, step = state.moves, state.changes, jnp.int32(0), mixing * f
         if len(changes):
-            stored, change = accepted & ~first, f - state.residual
+            moved, change = accepted & ~first, f - state.residual
             unit = divide(1.0, jnp.linalg.norm(change))
-            row = jnp.maximum(state.count, 0) % len(changes)
+            row = jnp.maximum(state.stored, 0) % len(changes)
             pair = unit * (x - state.x + mixing * change), unit * change
             moves, changes = (
-                rows.at[row].set(jnp.where(stored, new, 0.0))
+                rows.at[row].set(jnp.where(moved, new, 0.0))
                 for rows, new in zip((moves, changes), pair, strict=True)
             )
-            count = jnp.where(stored, state.count + 1, 0)
-            step -= _weights(changes, count, f) @ moves
+            stored = jnp.where(moved, state.stored + 1, 0)
+            step -= _weights(changes, stored, f) @ moves
 
         retreat = jnp.where(plain, 0.5 * state.step, mixing * state.residual)
         kept = select(accepted, (x, f, step), (state.x, state.residual, retreat))
-        still = jnp.all(kept[0] + kept[2] == kept[0]) & (count == 0)
+        still = jnp.all(kept[0] + kept[2] == kept[0]) & (stored == 0)
         report = Report(
             Point(x, problem.cost(f), residual=f), accepted, stop_if((still, Status.STALLED))
         )
-        return State(*kept, moves, changes, count, ceiling), report
+        return State(*kept, moves, changes, stored, ceiling), report
 
 
-def _weights(changes: Array, count: Array, f: Array) -> Array:
-    """The γ that minimizes |f - ΔFγ| over the first `count` unit rows, with a slight ridge."""
-    used = jnp.arange(len(changes), dtype=jnp.int32) < count
+def _weights(changes: Array, stored: Array, f: Array) -> Array:
+    """The γ that minimizes |f - ΔFγ| over the first `stored` unit rows, with a slight ridge."""
+    used = jnp.arange(len(changes), dtype=jnp.int32) < stored
     gram = jnp.where(used[:, None] & used[None], changes @ changes.T, 0.0)
     ridge = 100 * jnp.finfo(f.dtype).eps * jnp.eye(len(changes), dtype=f.dtype)
     factor, definite = cholesky(gram + ridge)

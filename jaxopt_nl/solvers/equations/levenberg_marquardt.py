@@ -15,6 +15,7 @@ from jaxopt_nl.solvers.equations.models import DenseModel, KrylovModel, Proposal
 from jaxopt_nl.solvers.equations.progress import decrease, is_stationary, value_noise
 
 _ACCEPTABLE, _POOR, _GOOD = 1e-4, 0.25, 0.75
+_LINEAR = 1e-6  # A ratio this near to 1 shows that the step was far too short to meet curvature.
 _CORRECTION = 0.1  # The length of a correction, as a share of the step that it corrects.
 
 # What the next evaluation is of.
@@ -150,7 +151,8 @@ class LevenbergMarquardt(Solver):
         accepted = (finite & (first | undamped)) | ((ratio > _ACCEPTABLE) & ~correct)
         # The minimum of the parabola through f and g'p at the iterate and f at the trial.
         shrink = jnp.fmin(jnp.fmax(0.5 * step.slope / (step.slope + actual), 0.1), 0.5)
-        radius = jnp.where(ratio > _GOOD, jnp.maximum(state.radius, 2 * step.length), state.radius)
+        grown = jnp.where(jnp.abs(ratio - 1) < _LINEAR, 10.0, 2.0) * step.length
+        radius = jnp.where(ratio > _GOOD, jnp.maximum(state.radius, grown), state.radius)
         radius = jnp.where(ratio < _POOR, shrink * step.length, radius)
 
         scale = jnp.where(first | undamped, norms, jnp.maximum(state.scale, norms))

@@ -92,6 +92,7 @@ class DenseModel:
             return _within_bounds(problem, self.point, inverse, radius, subproblem)
 
         def with_then_without(carry: tuple) -> tuple:
+            assert self.term is not None
             with_term = carry[-1] == 0
             proposal, accurate = quickly(self.gram + jnp.where(with_term, self.term, 0.0))
             again = with_term & wanted & ~accurate & jnp.any(self.term != 0)
