@@ -10,7 +10,7 @@ from jax import Array
 from jaxopt_nl.engine.problem import Duals, Kind, Point, Problem
 from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.status import Status, stop_if
-from jaxopt_nl.linalg.control import fori_loop, rarely, select
+from jaxopt_nl.linalg.control import fori_loop, once, rarely, select
 from jaxopt_nl.linalg.dense import max_abs
 from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.parts.line_search.descent import DescentState
@@ -111,29 +111,24 @@ class AugmentedLagrangian(Solver):
         error = _norm(jnp.where(held, 0.0, gradient) if problem.bounded else gradient)
         violation = _norm(shortfall / now.norms)
         steps = jnp.where(accepted, state.steps + 1, state.steps)
-        solved = (error <= _FORCING * now.penalty * violation) | (steps >= _ROUND_STEPS)
+        solved, tired = error <= _FORCING * now.penalty * violation, steps >= _ROUND_STEPS
         # Below some penalty Φ may fall without limit, away from the constraints.
-        escaped = violation > 100 * jnp.maximum(now.violation, 1.0) + 1e-4 * max_abs(x)
-        escaped &= accepted
-        ends = (accepted & solved & ~opening) | stalled | escaped
+        escaped = accepted & (violation > 100 * jnp.maximum(now.violation, 1.0) + 1e-4 * max_abs(x))
+        ends = (accepted & solved & ~opening) | tired | stalled | escaped
+        ends, escaped, tired = once(ends, escaped, tired)
 
-        rounding = violation <= 100 * problem.eps * jnp.maximum(_norm(x), 1.0)
-        slow = ~(violation <= _PROGRESS * now.violation)
-        grow = escaped | (slow & ~rounding & (now.violation > 0) & (steps < _ROUND_STEPS))
-        futile = jnp.where((violation <= 0.9 * now.violation) & (steps > 0), 0, state.futile + 1)
-        futile = jnp.where(ends & (steps < _ROUND_STEPS), futile, state.futile)
+        in_vain = (violation > 0.9 * now.violation) | (steps <= 0)
+        futile = jnp.where(ends & ~tired, jnp.where(in_vain, state.futile + 1, 0), state.futile)
         following = now._replace(
             multipliers=jnp.where(escaped | ~jnp.isfinite(y), now.multipliers, y),
-            penalty=jnp.where(grow, _GROWTH * now.penalty, now.penalty),
+            penalty=_next_penalty(problem, now, violation, escaped, tired),
             anchor=jnp.where(escaped, now.anchor, descent.point.x),
         )
         # Multipliers that dwarf ∇f and still balance each other show a least violation.
-        balanced = jnp.maximum(error, _norm(point.gradient)) <= problem.eps**0.33 * _norm(
-            y * now.norms
-        )
-        infeasible = balanced & (violation > problem.eps**0.33) & ~escaped
-        over = futile >= _FUTILE
-        stop = stop_if((over & infeasible, Status.INFEASIBLE), (over, Status.STALLED))
+        small, over = problem.eps ** (1 / 3), futile >= _FUTILE
+        balanced = jnp.maximum(error, _norm(point.gradient)) <= small * _norm(y * now.norms)
+        infeasible = over & balanced & (violation > small) & ~escaped
+        stop = stop_if((infeasible, Status.INFEASIBLE), (over, Status.STALLED))
         descent = select(ends, inner.reopen(descent), descent)
         state = State(descent, select(ends, following, now), jnp.where(ends, -1, steps), futile)
         return state, Report(point, accepted, stop, duals, pull)
@@ -162,6 +157,16 @@ def augment(problem: Problem, now: Round, point: Point) -> tuple[Array, Array, A
     shortfall = jnp.where(slack, u / penalty, rows)
     y = jnp.where(slack, 0.0, u - penalty * rows)
     return y, shortfall, point.value - 0.5 * (shortfall @ (u + y))
+
+
+def _next_penalty(
+    problem: Problem, now: Round, violation: Array, escaped: Array, tired: Array
+) -> Array:
+    """ρ after a round. Once the violation is rounding error, ρ only carries it into y, and falls."""
+    rounding = violation <= 100 * problem.eps * jnp.maximum(_norm(now.anchor), 1.0)
+    slow = (violation > _PROGRESS * now.violation) & (now.violation > 0) & ~tired
+    changed = jnp.where(rounding & ~escaped, 0.5 * now.penalty, _GROWTH * now.penalty)
+    return jnp.where(slow | escaped, changed, now.penalty)
 
 
 def row_norms(problem: Problem, x: Array) -> Array:

@@ -153,16 +153,13 @@ def resume(sides: Sides, sub: Subproblem, model: Model, at: Iterate) -> tuple[Su
     """
     m_eq, n = at.y.size, at.x.size
     at = at._replace(gap=jnp.maximum(sides.gaps(at.x, model.rows[m_eq:]), 0.0))
-    barrier = jnp.minimum(sub.barrier, _WARM * _target(sub, assess(sides, sub, model, at).overall))
+    barrier = jnp.minimum(sub.barrier, _target(sub, assess(sides, sub, model, at).overall))
     extent = sides.extents(model.length, sub.sizes)
     least = jnp.minimum(barrier / at.z, extent * jnp.minimum(jnp.sqrt(barrier / sub.unit), PUSH))
     x = sides.push(at.x, least[:n], least[n : 2 * n])
     gap = jnp.where(sides.present, jnp.maximum(sides.gaps(x, model.rows[m_eq:]), least), 1.0)
     z = jnp.where(sides.present, jnp.maximum(at.z, barrier / gap), 0.0)
     return sub._replace(barrier=barrier), Iterate(x, gap, at.y, z)
-
-
-_WARM = 1.0
 
 
 def assess(sides: Sides, sub: Subproblem, model: Model, at: Iterate) -> Errors:

@@ -8,12 +8,11 @@ from jax import Array
 
 from jaxopt_nl.engine.problem import Kind, Point, Problem
 from jaxopt_nl.engine.solver import Report, Solver, Start
-from jaxopt_nl.linalg.control import select
+from jaxopt_nl.linalg.control import once, select
 from jaxopt_nl.parts import scaling
 from jaxopt_nl.parts.filter import Filter
 from jaxopt_nl.solvers.constrained.interior_point import barrier, model, newton, recovery
 from jaxopt_nl.solvers.constrained.interior_point.barrier import PUSH, Subproblem
-from jaxopt_nl.solvers.constrained.interior_point.flags import once
 from jaxopt_nl.solvers.constrained.interior_point.iterate import Iterate, Sides
 from jaxopt_nl.solvers.constrained.interior_point.search import Search, new_filter, switching_length
 

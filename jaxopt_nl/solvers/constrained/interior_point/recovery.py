@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxopt_nl.engine.status import Status, stop_if
+from jaxopt_nl.linalg.control import once
 from jaxopt_nl.solvers.constrained.interior_point.barrier import PUSH, Subproblem
-from jaxopt_nl.solvers.constrained.interior_point.flags import once
 from jaxopt_nl.solvers.constrained.interior_point.iterate import Iterate, Sides
 from jaxopt_nl.solvers.constrained.interior_point.search import NEARLY_FEASIBLE, Search
 
