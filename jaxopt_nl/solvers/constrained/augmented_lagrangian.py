@@ -162,7 +162,7 @@ def augment(problem: Problem, now: Round, point: Point) -> tuple[Array, Array, A
 def _next_penalty(
     problem: Problem, now: Round, violation: Array, escaped: Array, tired: Array
 ) -> Array:
-    """ρ after a round. Once the violation is rounding error, ρ only carries it into y, and falls."""
+    """ρ after a round. It falls once all it does is to magnify rounding error."""
     rounding = violation <= 100 * problem.eps * jnp.maximum(_norm(now.anchor), 1.0)
     slow = (violation > _PROGRESS * now.violation) & (now.violation > 0) & ~tired
     changed = jnp.where(rounding & ~escaped, 0.5 * now.penalty, _GROWTH * now.penalty)

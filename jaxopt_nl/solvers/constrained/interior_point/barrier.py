@@ -84,7 +84,7 @@ class Errors(NamedTuple):
 
 
 def remeasure(
-    sides: Sides, sub: Subproblem, model: Model, fresh: Array, level: float
+    sides: Sides, sub: Subproblem, model: Model, fresh: Array, level: Array
 ) -> Subproblem:
     """The subproblem in the units found at a new point. A fresh one starts μ at `level`."""
     m_eq = sides.problem.m_eq
@@ -100,7 +100,7 @@ def remeasure(
     feasible = jnp.all(abs(shortfall) <= sides.problem.eps**0.5 * sub.sizes)
     held = jnp.where(sub.restoring, jnp.maximum(sizes, sub.sizes), jnp.minimum(sizes, sub.sizes))
     sizes = jnp.where(fresh | (feasible & ~sub.restoring), sizes, held)
-    first = level * unit * jnp.where(sub.restoring, jnp.minimum(sub.entry, 1.0), 1.0)
+    first = unit * jnp.where(sub.restoring, 0.1 * jnp.minimum(sub.entry, 1.0), level)
     span = jnp.maximum(sub.span, 1e-6 * model.length)
     return Subproblem(jnp.where(fresh, first, sub.barrier), unit, sizes, span, sub.entry)
 

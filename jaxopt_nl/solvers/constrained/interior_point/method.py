@@ -22,6 +22,7 @@ _FIRST_DAMPING = 0.03  # Stands in for the curvature of the rows while no multip
 class State(NamedTuple):
     """The point to evaluate next, and what it will be judged against."""
 
+    start: Array
     trial: Iterate
     search: Search
     subproblem: Subproblem
@@ -82,11 +83,12 @@ class InteriorPoint(Solver):
         at = Iterate(x, gap, start.duals.eq, jnp.where(sides.present, z, 0.0))
         zero, one, count = jnp.zeros((), x.dtype), jnp.ones((), x.dtype), jnp.int32(0)
         return State(
+            start=x,
             trial=at,
             search=Search(at, at, one, zero, zero, zero, zero, zero, count),
             subproblem=Subproblem(one, one, jnp.ones(rows, x.dtype), span, zero),
             filter=new_filter(zero),
-            watch=recovery.Watch(count, count, count, jnp.full_like(one, jnp.inf)),
+            watch=recovery.Watch(count, count, count, count, one, jnp.full_like(one, jnp.inf)),
             damping=zero,
             shift=zero,
             fresh=jnp.asarray(True),
@@ -100,7 +102,7 @@ class InteriorPoint(Solver):
 
         # Evaluate the trial, and fit its slacks and multipliers to what was found.
         point, local, secant = self._evaluate(sides, state)
-        new = barrier.remeasure(sides, old, local, fresh, self.barrier)
+        new = barrier.remeasure(sides, old, local, fresh, self.barrier * state.watch.caution)
         local = barrier.relax(sides, new, local, state.trial)
         push = jnp.minimum(PUSH, 0.1 * state.watch.target)
         at = barrier.centre(sides, new, local, state.trial, fresh, push)
@@ -145,13 +147,18 @@ class InteriorPoint(Solver):
             at, way.step, longest, theta, phi, errors.overall, way.slope, switch, jnp.int32(0)
         )
         stepped = accepted & ~fresh
-        watch = select(stepped, state.watch.after_step(sub, search, onward, eps), state.watch)
+        watch = select(
+            stepped, state.watch.after_step(sub, search, onward, way.shift, eps), state.watch
+        )
         search = select(accepted, onward, search.retreat(correcting))
 
         turn = recovery.decide(sub, search, watch, stepped, eps)
-        search = select(turn.fresh, recovery.reopen(sides, search, turn, local.length), search)
+        search = select(
+            turn.fresh, recovery.reopen(sides, search, turn, state.start, local.length), search
+        )
         chosen = select(correcting & ~turn.fresh, onward, search)
         following = State(
+            start=state.start,
             trial=sides.advance(chosen.base, chosen.step, chosen.length),
             search=search,
             subproblem=sub._replace(entry=turn.entry),

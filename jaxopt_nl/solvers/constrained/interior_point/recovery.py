@@ -14,6 +14,7 @@ from jaxopt_nl.solvers.constrained.interior_point.search import NEARLY_FEASIBLE,
 
 _JAMMED = 8  # Short steps in a row that send an infeasible iterate to restoration.
 _IDLE = 8  # Steps in a row within rounding that end the solve.
+_WILD = 30  # Steps with a huge inertia correction that send the method back to its start.
 _RESTARTS = 3
 _JOLT = 0.3
 
@@ -24,17 +25,23 @@ class Watch(NamedTuple):
     Attributes:
         short: How many steps in a row were short, or left the violation as it was.
         idle: How many steps in a row changed nothing but rounding errors.
+        wild: How many steps since the last restart needed a huge inertia correction.
         restarts: How often the method has started again.
+        caution: The factor on the first barrier, which grows with each return to the start.
         target: The violation that ends restoration. It falls tenfold each time, so the two
             phases cannot undo each other's work for ever.
     """
 
     short: Array
     idle: Array
+    wild: Array
     restarts: Array
+    caution: Array
     target: Array
 
-    def after_step(self, sub: Subproblem, old: Search, new: Search, eps: float) -> "Watch":
+    def after_step(
+        self, sub: Subproblem, old: Search, new: Search, shift: Array, eps: float
+    ) -> "Watch":
         """The counts once the search `old` has led to the search `new`."""
         stuck = new.violation > jnp.maximum(0.9 * old.violation, NEARLY_FEASIBLE)
         stuck &= (old.length < 0.02) | (abs(new.violation - old.violation) < 0.01 * old.violation)
@@ -44,7 +51,9 @@ class Watch(NamedTuple):
         flat &= sub.restoring | ~new.infeasible(eps)
         short, idle = once(stuck, tiny | flat)
         return self._replace(
-            short=jnp.where(short, self.short + 1, 0), idle=jnp.where(idle, self.idle + 1, 0)
+            short=jnp.where(short, self.short + 1, 0),
+            idle=jnp.where(idle, self.idle + 1, 0),
+            wild=jnp.where((shift > 1e3) & ~sub.restoring, self.wild + 1, self.wild),
         )
 
 
@@ -54,6 +63,7 @@ class Recovery(NamedTuple):
     Attributes:
         fresh: Whether to begin a new subproblem at the base of the search.
         jolt: Whether to move away from the base first.
+        home: Whether to go back to the start of the solve instead.
         entry: `Subproblem.entry` from now on.
         watch: The counts from now on.
         stop: Why to give up, if at all.
@@ -61,6 +71,7 @@ class Recovery(NamedTuple):
 
     fresh: Array
     jolt: Array
+    home: Array
     entry: Array
     watch: Watch
     stop: Array
@@ -82,23 +93,29 @@ def decide(sub: Subproblem, search: Search, watch: Watch, stepped: Array, eps: f
     lost = ~enter & ~leave & (failed | (restoring & converged))
     infeasible = lost & restoring & (violation > eps**0.5)
     nearly_solved = ~restoring & (search.error <= eps**0.5 * sub.unit)
-    restart = lost & ~nearly_solved & (watch.restarts < _RESTARTS)
+    astray = (watch.wild >= _WILD) & ~enter & ~leave
+    restart = (lost | astray) & ~nearly_solved & (watch.restarts < _RESTARTS)
 
-    enter, leave, lost, infeasible, restart = once(enter, leave, lost, infeasible, restart)
+    flags = enter, leave, lost, infeasible, restart, restart & astray
+    enter, leave, lost, infeasible, restart, home = once(*flags)
     fresh = enter | leave | restart
     target = jnp.where(enter, 0.1 * jnp.minimum(violation, watch.target), watch.target)
     watch = Watch(
         jnp.where(fresh, 0, watch.short),
         jnp.where(fresh, 0, watch.idle),
+        jnp.where(restart, 0, watch.wild),
         jnp.where(restart, watch.restarts + 1, watch.restarts),
+        jnp.where(home, 20 * watch.caution, watch.caution),
         jnp.where(restart, jnp.inf, target),
     )
     entry = jnp.where(enter, violation, jnp.where(fresh, 0.0, sub.entry))
     stop = stop_if((infeasible & ~fresh, Status.INFEASIBLE), (lost & ~fresh, Status.STALLED))
-    return Recovery(fresh, restart & infeasible, entry, watch, stop)
+    return Recovery(fresh, restart & infeasible, home, entry, watch, stop)
 
 
-def reopen(sides: Sides, search: Search, recovery: Recovery, lengths: Array) -> Search:
+def reopen(
+    sides: Sides, search: Search, recovery: Recovery, start: Array, lengths: Array
+) -> Search:
     """The search whose trial begins a new subproblem, with no multipliers.
 
     A jolt is an irregular move, to break any symmetry that holds x on a saddle. Being a step, it
@@ -108,8 +125,9 @@ def reopen(sides: Sides, search: Search, recovery: Recovery, lengths: Array) -> 
     pattern = jnp.asarray(np.sin(np.arange(1, base.x.size + 1) ** 2), base.x.dtype)
     restarts = recovery.watch.restarts
     size = jnp.where(restarts % 2 == 0, -_JOLT, _JOLT) * restarts.astype(base.x.dtype)
-    moved = sides.push(base.x + size * lengths * pattern, PUSH * lengths, PUSH * lengths)
-    dx = jnp.where(recovery.jolt & sides.free, moved - base.x, 0.0)
+    moved = jnp.where(recovery.home, start, base.x + size * lengths * pattern)
+    moved = sides.push(moved, PUSH * lengths, PUSH * lengths)
+    dx = jnp.where((recovery.jolt | recovery.home) & sides.free, moved - base.x, 0.0)
     step = Iterate(dx, *(jnp.zeros_like(part) for part in base[1:]))
     base = base._replace(y=step.y, z=step.z)
     return search._replace(base=base, step=step, length=jnp.ones_like(search.length))
