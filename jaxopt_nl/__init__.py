@@ -1,6 +1,6 @@
 """Nonlinear optimization for JAX: batched, differentiable, constrained and honest about failure."""
 
-from jaxopt_nl import plot, scipy
+from jaxopt_nl import linalg, plot, scipy
 from jaxopt_nl.api.batch import batch
 from jaxopt_nl.api.curve_fit import FitSolution, curve_fit
 from jaxopt_nl.api.duality import DualQP, dual_qp
@@ -126,6 +126,7 @@ __all__ = [
     "finite_difference",
     "fixed_point",
     "least_squares",
+    "linalg",
     "minimize",
     "multistart",
     "plot",

@@ -65,7 +65,12 @@ _ADVICE = {
 
 
 def stop_if(*cases: tuple[ArrayLike, Status]) -> Array:
-    """The status of the first case whose condition holds, or `RUNNING`."""
+    """The status of the first case whose condition holds, or `RUNNING`.
+
+    Examples:
+        >>> nl.Status(nl.stop_if((False, nl.Status.SINGULAR), (True, nl.Status.STALLED))).name
+        'STALLED'
+    """
     code = jnp.asarray(np.int32(Status.RUNNING))
     for condition, status in reversed(cases):
         code = jnp.where(condition, np.int32(status), code)
