@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.engine.status import Status, is_any, stop_if
-from jaxopt_nl.linalg.control import rarely, select
+from jaxopt_nl.linalg.control import once, rarely, select
 from jaxopt_nl.linalg.dense import all_finite, divide, max_abs
 from jaxopt_nl.parts.quadratic import mehrotra, newton
 from jaxopt_nl.parts.quadratic.certificates import proves_infeasible, proves_ray
@@ -102,15 +102,18 @@ def measure(qp: ScaledQP, path: Path) -> tuple[Path, tuple[Array, Array, Array]]
 def advance(qp: ScaledQP, path: Path, tol: Array) -> Path:
     """Take one step. The new state needs `measure` before the next."""
     at, left, eps = path.at, path.left, float(jnp.finfo(qp.q.dtype).eps)
+    # The first step is damped heavily; the others by what Cholesky can still resolve.
     rho = jnp.where(path.fresh, 0.1, jnp.asarray(eps**0.6, tol.dtype))
     delta = jnp.where(path.fresh, 0.1, jnp.asarray(eps**0.5, tol.dtype))
     solve = newton.condensed(qp, mehrotra.weights(qp, at, delta), rho)
     step = mehrotra.direction(qp, at, left, solve, plain=path.fresh)
 
+    # A step is accurate if, taken in full, it would remove nine tenths of each residual.
     dual = max_abs(qp.P @ step.x + qp.columns(step.z) + left.dual) - 0.1 * max_abs(left.dual)
     primal = delta * max_abs(step.z) - 0.1 * max_abs(left.primal)
     accurate = jnp.maximum(dual, primal) <= 0.1 * jnp.clip(tol, 1e-3 * path.error, path.error)
     careful = ~path.fresh & (path.careful | ~accurate | (path.steps >= _QUICK_STEPS))
+    careful, wanted = once(careful, careful & is_any(path.stop, Status.RUNNING))
 
     moved = select(path.fresh, _enter(qp, at, step), mehrotra.move(qp, at, step))
     path = path._replace(
@@ -119,7 +122,6 @@ def advance(qp: ScaledQP, path: Path, tol: Array) -> Path:
         fresh=jnp.asarray(False),
         careful=careful,
     )
-    wanted = careful & is_any(path.stop, Status.RUNNING)
     return rarely(wanted, lambda path: _advance_carefully(qp, path, tol), path)
 
 
@@ -145,11 +147,13 @@ def _advance_carefully(qp: ScaledQP, path: Path, tol: Array) -> Path:
     done = stuck | (met & ~path.on_problem)
     phase = jnp.where(ray, int(Phase.FEASIBILITY), path.phase + done.astype(jnp.int32))
     going = is_any(stop, Status.RUNNING)
-    stepped = path._replace(at=select(finite & going, moved, at), ray=ray, stop=stop)
-    return select(going & (phase != path.phase), _begin(qp, stepped, phase), stepped)
+    moves, changes = once(going & finite, going & (phase != path.phase))
+    stepped = path._replace(at=select(moves, moved, at), ray=ray, stop=stop)
+    return select(changes, _begin(qp, stepped, phase), stepped)
 
 
 def _begin(qp: ScaledQP, path: Path, phase: Array) -> Path:
+    """The state at the start of a later phase."""
     far = jnp.asarray(float(jnp.finfo(qp.d.dtype).eps) ** -0.3, qp.d.dtype)
     at = _inside(qp, _sides(qp, phase), jnp.where(phase == int(Phase.RETRY), far, 10))
     return path._replace(at=at, phase=phase, record=jnp.full_like(far, jnp.inf))

@@ -12,7 +12,7 @@ from jaxopt_nl.linalg.dense import diagonal, divide, max_abs
 _FAR = 1e20  # A side beyond this is absent.
 _SWEEPS = 60
 _SETTLED = 0.1  # A sweep that moves no scale by more bits than this is the last.
-_BALANCED = 32.0  # Rows and columns whose norms differ by less are left alone.
+_BALANCED = 32.0  # No scaling unless some column is this much smaller than its rows.
 _NEGLIGIBLE = 5.0  # Entries more than this many bits below one all pull alike on the scales.
 
 
@@ -151,8 +151,8 @@ def _column_scales(C: Array, root_curvature: Array, q: Array) -> Array:
     row_norm = _or_one(jnp.max(size, axis=1))
     relative = size / row_norm[:, None]
     column_norm = _or_one(jnp.max(relative, axis=0))
-    sparse = jnp.any(jnp.sum(relative, axis=0) * _BALANCED < jnp.sum(jnp.sign(size), axis=0))
-    return rarely(sparse, sweeps, jnp.ones_like(q))
+    uneven = jnp.any(jnp.sum(relative, axis=0) * _BALANCED < jnp.sum(jnp.sign(size), axis=0))
+    return rarely(uneven, sweeps, jnp.ones_like(q))
 
 
 def _typical_length(d: Array, signed: Array, free_length: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.engine.solver import Report, Start
 from jaxopt_nl.engine.status import Status, stop_if
 from jaxopt_nl.linalg.control import rarely, select
-from jaxopt_nl.linalg.dense import all_finite, divide, max_abs
+from jaxopt_nl.linalg.dense import all_finite, max_abs
 from jaxopt_nl.parts.quadratic import basis as factors
 from jaxopt_nl.parts.quadratic.basis import FREE, HELD, Basis, noise
 from jaxopt_nl.parts.quadratic.certificates import convexity, proves_infeasible, proves_ray
@@ -102,10 +102,8 @@ class ActiveSetQP(QPSolver):
         step = jnp.where(release.found, release.direction, basis.newton_step(gradient))
         step = jnp.where(kkt & ~feasible, 0.0, step)
         bend = factors.curvature(qp.P, step)
-        lowest = jnp.where(
-            release.found, divide(-gradient @ step, jnp.maximum(bend, 0), jnp.inf), 1
-        )
-        lowest = jnp.where(feasible, lowest, jnp.inf)
+        lowest = jnp.where(bend > 0, -(gradient @ step) / bend, jnp.inf)
+        lowest = jnp.where(feasible, jnp.where(release.found, lowest, 1.0), jnp.inf)
         leaving = jnp.where(release.found, basis.owner[release.slot], FREE)
         watched = qp.present & (~working | (jnp.arange(working.size, dtype=jnp.int32) == leaving))
         reach, index = _ratio_test(qp, excess, violated, watched, step, bland)
@@ -113,19 +111,18 @@ class ActiveSetQP(QPSolver):
 
         endless = ~jnp.isfinite(length)
         exhausted = state.stuck > 20 * (x.size + qp.d.size)
-        stop = rarely(
-            endless | exhausted | (kkt & ~release.found & ~solved),
-            lambda _: stop_if(
+
+        def reason(_: Array) -> Array:
+            ray = endless & (~state.convex | proves_ray(qp, step[None]))
+            return stop_if(
                 (~feasible & proves_infeasible(qp, (violated + z)[None], x), Status.INFEASIBLE),
-                (
-                    endless & feasible & (~state.convex | proves_ray(qp, step[None])),
-                    Status.UNBOUNDED,
-                ),
+                (feasible & ray, Status.UNBOUNDED),
                 (feasible & ~state.convex, Status.NONCONVEX),
                 (True, Status.STALLED),
-            ),
-            stop_if((solved & (state.refinements >= _REFINEMENTS), Status.STALLED)),
-        )
+            )
+
+        stop = stop_if((solved & (state.refinements >= _REFINEMENTS), Status.STALLED))
+        stop = rarely(endless | exhausted | (kkt & ~release.found & ~solved), reason, stop)
         state = state._replace(
             x=x + jnp.where(endless | ~all_finite(step), 0.0, length) * step,
             basis=_update(qp, basis, release, bend, blocked, index),
@@ -173,11 +170,8 @@ def _downward_curve(
     )
     # Either sign descends: take the one that the rows at their limits resist less.
     resistance = jnp.where(qp.signed & (excess > -noise(x)), qp.rows(directions[0]), 0.0)
-    combined = _Release(
-        bends[0] < 0,
-        slots[0],
-        jnp.where(jnp.sum(resistance) > 0, -1, 1).astype(x.dtype) * directions[0],
-    )
+    sense = jnp.where(jnp.sum(resistance) > 0, -directions[0], directions[0])
+    combined = _Release(bends[0] < 0, slots[0], sense)
     leaving = jax.vmap(lambda direction: basis.conjugate(qp.P, -direction))(basis.directions)
     each = jnp.where(weak, jax.vmap(lambda d: factors.curvature(qp.P, d))(leaving), 0.0)
     slot = jnp.argmin(each)

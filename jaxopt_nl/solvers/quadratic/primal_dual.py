@@ -83,20 +83,16 @@ class PrimalDualActiveSetQP(QPSolver):
         unchanged = count == 0
         bias = proximal * jnp.maximum(max_abs(dx), max_abs(z - state.z))
         solved = unchanged & (bias <= problem.tol)
-        feasible = max_abs(jnp.where(active, excess, 0.0)) <= eps**0.8 * length
-        stop = rarely(
-            unchanged & ~solved,
-            lambda stop: select(
-                proves_infeasible(qp, (z - state.z)[None], x),
-                stop_if((True, Status.INFEASIBLE)),
-                select(
-                    feasible & proves_ray(qp, dx[None]) & (proximal * max_abs(dz) <= problem.tol),
-                    stop_if((True, Status.UNBOUNDED)),
-                    stop,
-                ),
-            ),
-            stop_if((state.refinements >= _REFINEMENTS, Status.STALLED)),
-        )
+
+        def disproof(_: Array) -> Array:
+            feasible = proximal * max_abs(dz) <= jnp.minimum(problem.tol, eps**0.8 * length)
+            return stop_if(
+                (proves_infeasible(qp, (z - state.z)[None], x), Status.INFEASIBLE),
+                (feasible & proves_ray(qp, dx[None]), Status.UNBOUNDED),
+            )
+
+        stop = rarely(unchanged & ~solved, disproof, stop_if())
+        stop = jnp.where(state.refinements >= _REFINEMENTS, int(Status.STALLED), stop)
         stop = jnp.where(state.convex, stop, int(Status.NONCONVEX))
         changed = state._replace(
             active=active ^ wrong, fewest=jnp.minimum(count, state.fewest), idle=idle
