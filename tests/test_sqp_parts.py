@@ -123,7 +123,7 @@ def test_fletchers_function_and_its_gradient():
         merit = jax.value_and_grad(lambda x: solver.merit(run.problem, state, local(x)))
         return merit(x), state.memory, state.plan.y
 
-    (value, gradient), memory, y = at(x)
+    (value, gradient), memory, y = jax.device_get(at(x))
     assert y[0] == pytest.approx((3 * 0.6**3 + 0.8) / 2)
     penalty = 0.5 * memory.penalty * (1e-4 * memory.scales[0]) ** 2
     assert value == pytest.approx(0.6**3 + 0.8 + 1e-4 * y[0] + penalty, abs=1e-13)
