@@ -21,7 +21,9 @@ SEARCHES = [
 
 @jax.jit
 def advance(searcher, search, change, slope, limit):
-    return searcher.advance(search, change, slope, limit)
+    trial = Sample(search.step, change, slope)
+    long, short = searcher.classify(search.slope, trial, limit)
+    return *searcher.narrow(search, trial, short, limit), ~long & ~short
 
 
 def trials(searcher, phi, slope, first, limit=np.inf):
@@ -30,7 +32,7 @@ def trials(searcher, phi, slope, first, limit=np.inf):
     while True:
         steps.append(step := float(search.step))
         values = np.float64([phi(step) - phi(0.0), slope(step), limit])
-        search, accepted, failed = advance(searcher, search, *values)
+        search, failed, accepted = advance(searcher, search, *values)
         if accepted or failed:
             return steps, bool(accepted)
 

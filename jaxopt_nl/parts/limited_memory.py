@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_nl.engine.problem import Problem
-from jaxopt_nl.linalg.control import rarely
+from jaxopt_nl.linalg.control import fori_loop, rarely
 from jaxopt_nl.linalg.dense import cholesky, solve_lower
 from jaxopt_nl.parts.line_search.descent import Move, blind_step
 from jaxopt_nl.parts.metric import Preconditioner, precondition
@@ -162,12 +162,9 @@ class DirectForm(NamedTuple):
     def solve_free(self, free: Array, right_side: Array) -> Array:
         """Solve with the rows and columns of H that are `free`; the other entries are zero."""
         S, Y, curvature, scale, _ = self.pairs
-        free_Y, r = jnp.where(free[None], Y, 0.0), jnp.where(free, right_side, 0.0)
-        solve = self._saddle_solver(
-            jnp.diag(curvature) + scale * (free_Y @ Y.T),
-            self.lower - S @ free_Y.T,
-            jnp.where(free[None], 0.0, S) @ S.T / scale,
-        )
+        YY, SY, SS = _split_products(S, Y, free)
+        solve = self._saddle_solver(jnp.diag(curvature) + scale * YY, self.lower - SY, SS / scale)
+        r = jnp.where(free, right_side, 0.0)
         top, bottom = solve(scale * (Y @ r), S @ r)
         return jnp.where(free, scale * (r + top @ Y) + bottom @ S, 0.0)
 
@@ -177,17 +174,35 @@ class DirectForm(NamedTuple):
         """A solver for [[-E, C'], [C, G]] on the slots in use, by two Cholesky factors."""
         used = self.pairs.curvature > 0
         both, identity = used[:, None] & used[None], jnp.eye(len(E), dtype=E.dtype)
-        outer, _ = cholesky(jnp.where(both, E, identity))
-        coupling = solve_lower(outer, jnp.where(both, C.T, 0.0))
-        inner, _ = cholesky(jnp.where(both, G, identity) + coupling.T @ coupling)
+
+        def inverse_factor(matrix: Array) -> Array:
+            return solve_lower(cholesky(jnp.where(both, matrix, identity))[0], identity)
+
+        outer = inverse_factor(E)
+        coupling = outer @ jnp.where(both, C.T, 0.0)
+        inner = inverse_factor(G + coupling.T @ coupling)
 
         def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
-            top = solve_lower(outer, jnp.where(used, top, 0.0))
-            bottom = solve_lower(inner, jnp.where(used, bottom, 0.0) + top @ coupling)
-            bottom = solve_lower(inner, bottom, transposed=True)
-            return solve_lower(outer, coupling @ bottom - top, transposed=True), bottom
+            top = outer @ jnp.where(used, top, 0.0)
+            bottom = (inner @ (jnp.where(used, bottom, 0.0) + top @ coupling)) @ inner
+            return (coupling @ bottom - top) @ outer, bottom
 
         return solve
+
+
+def _split_products(S: Array, Y: Array, free: Array) -> tuple[Array, Array, Array]:
+    """YY' and SY' over the free variables, and SS' over the others.
+
+    Column by column, since a matrix product of so few and so long rows is several times slower.
+    """
+
+    def fill(j: Array, products: Array) -> Array:
+        y, s = jnp.where(free, Y[j], 0.0), jnp.where(free, 0.0, S[j])
+        return lax.dynamic_update_index_in_dim(products, jnp.stack([Y @ y, S @ y, S @ s]), j, 0)
+
+    m = len(S)
+    products = fori_loop(0, m, fill, jnp.zeros((m, 3, m), S.dtype))
+    return products[:, 0].T, products[:, 1].T, products[:, 2].T
 
 
 def _apply(matrix: Array, vector: Array) -> Array:

@@ -123,17 +123,3 @@ class LineSearch(Options, abc.ABC):
         closed = lower.step >= (1 - jnp.finfo(step.dtype).eps ** 0.5) * upper.step
         failed = closed | (search.trials >= MAX_TRIALS)
         return Search(step, search.slope, lower, upper, search.trials + 1), failed
-
-    def advance(
-        self,
-        search: Search,
-        change: Array,
-        slope: Array,
-        limit: Array | None = None,
-        allowance: Array | float = 0.0,
-    ) -> tuple[Search, Array, Array]:
-        """`classify` and `narrow` at once: the search, whether it passed, and whether it failed."""
-        trial = Sample(search.step, change, slope)
-        long, short = self.classify(search.slope, trial, limit, allowance)
-        following, failed = self.narrow(search, trial, short, limit)
-        return following, ~long & ~short, failed & (long | short)
