@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import jaxopt_nl as nl
 from tests.planted.cases import BOUNDED, CONSTRAINED
 
+MAX_STEPS = 400
+"""Far more than a sound solve needs here; it keeps hopeless members cheap."""
+
 
 def objective(x, case):
     u = x / case.unit
@@ -56,7 +59,9 @@ def front(family):
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def _solve_batch(family, case, solver):
-    return jax.vmap(lambda member: solve_one(family, member, solver=solver))(case)
+    return jax.vmap(lambda member: solve_one(family, member, solver=solver, max_steps=MAX_STEPS))(
+        case
+    )
 
 
 def solve(family, case, solver=None):
