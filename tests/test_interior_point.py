@@ -32,7 +32,7 @@ def test_curvature_outside_the_null_space_needs_no_shift():
         np.block([[curvature, -ROWS.T], [ROWS, np.zeros((2, 2))]]), np.r_[RIGHT]
     )
     assert shift == 0
-    assert_allclose(np.r_[dx, dy], exact, rtol=1e-5)
+    assert_allclose(np.r_[dx, dy], exact, atol=1e-5)
 
 
 def test_negative_curvature_in_the_null_space_is_shifted_away():

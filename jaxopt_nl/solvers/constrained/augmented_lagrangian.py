@@ -121,7 +121,7 @@ class AugmentedLagrangian(Solver):
         futile = jnp.where(ends & ~tired, jnp.where(in_vain, state.futile + 1, 0), state.futile)
         following = now._replace(
             multipliers=jnp.where(escaped | ~jnp.isfinite(y), now.multipliers, y),
-            penalty=_next_penalty(problem, now, violation, escaped, tired),
+            penalty=_next_penalty(problem, now, violation, escaped, tired, stalled),
             anchor=jnp.where(escaped, now.anchor, descent.point.x),
         )
         # Multipliers that dwarf ∇f and still balance each other show a least violation.
@@ -160,13 +160,14 @@ def augment(problem: Problem, now: Round, point: Point) -> tuple[Array, Array, A
 
 
 def _next_penalty(
-    problem: Problem, now: Round, violation: Array, escaped: Array, tired: Array
+    problem: Problem, now: Round, violation: Array, escaped: Array, tired: Array, stalled: Array
 ) -> Array:
     """ρ after a round. It falls once all it does is to magnify rounding error."""
     rounding = violation <= 100 * problem.eps * jnp.maximum(_norm(now.anchor), 1.0)
     slow = (violation > _PROGRESS * now.violation) & (now.violation > 0) & ~tired
-    changed = jnp.where(rounding & ~escaped, 0.5 * now.penalty, _GROWTH * now.penalty)
-    return jnp.where(slow | escaped, changed, now.penalty)
+    lower = jnp.where(stalled, now.penalty / _GROWTH, jnp.where(slow, now.penalty / 2, now.penalty))
+    higher = jnp.where(slow | escaped, _GROWTH * now.penalty, now.penalty)
+    return jnp.where(rounding & ~escaped, lower, higher)
 
 
 def row_norms(problem: Problem, x: Array) -> Array:

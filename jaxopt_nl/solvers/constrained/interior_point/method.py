@@ -22,7 +22,7 @@ _FIRST_DAMPING = 0.03  # Stands in for the curvature of the rows while no multip
 class State(NamedTuple):
     """The point to evaluate next, and what it will be judged against."""
 
-    start: Array
+    start: Array  # The first x.
     trial: Iterate
     search: Search
     subproblem: Subproblem

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxopt_nl.engine.status import Status, stop_if
 from jaxopt_nl.linalg.control import once
+from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.solvers.constrained.interior_point.barrier import PUSH, Subproblem
 from jaxopt_nl.solvers.constrained.interior_point.iterate import Iterate, Sides
 from jaxopt_nl.solvers.constrained.interior_point.search import NEARLY_FEASIBLE, Search
@@ -16,7 +16,7 @@ _JAMMED = 8  # Short steps in a row that send an infeasible iterate to restorati
 _IDLE = 8  # Steps in a row within rounding that end the solve.
 _WILD = 30  # Steps with a huge inertia correction that send the method back to its start.
 _RESTARTS = 3
-_JOLT = 0.3
+_JOLT = 0.3  # The first jolt, as a share of each length. Later ones are longer.
 
 
 class Watch(NamedTuple):
@@ -122,10 +122,9 @@ def reopen(
     is halved if the functions are not finite there.
     """
     base = search.base
-    pattern = jnp.asarray(np.sin(np.arange(1, base.x.size + 1) ** 2), base.x.dtype)
     restarts = recovery.watch.restarts
     size = jnp.where(restarts % 2 == 0, -_JOLT, _JOLT) * restarts.astype(base.x.dtype)
-    moved = jnp.where(recovery.home, start, base.x + size * lengths * pattern)
+    moved = jnp.where(recovery.home, start, base.x + size * lengths * generic_vector(base.x))
     moved = sides.push(moved, PUSH * lengths, PUSH * lengths)
     dx = jnp.where((recovery.jolt | recovery.home) & sides.free, moved - base.x, 0.0)
     step = Iterate(dx, *(jnp.zeros_like(part) for part in base[1:]))
