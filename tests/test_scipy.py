@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import jaxopt_nl as nl
 import jaxopt_nl.scipy as ours
 from jaxopt_nl.interop.scipy.constraints import read_constraints
-from jaxopt_nl.interop.scipy.equations import ROOT_METHODS
+from jaxopt_nl.interop.scipy.equations import ROOT_METHODS, _model
 from jaxopt_nl.interop.scipy.functions import Function
 from jaxopt_nl.interop.scipy.minimize import METHODS
 from jaxopt_nl.interop.scipy.options import read_options
@@ -179,6 +179,12 @@ def test_curve_fit_and_its_failures():
         ours.curve_fit(decay, T, Y * np.nan)
     batch, _ = jax.vmap(lambda y: ours.curve_fit(decay, ydata=y, **data))(np.stack([Y, Y * np.nan]))
     assert_allclose(batch, [popt, [np.nan, np.nan]], rtol=1e-6)
+
+
+def test_curve_fit_uses_a_given_jacobian():
+    jac = lambda t, height, rate: jnp.stack([t, height * t], axis=1)
+    found = jax.jit(jax.jacfwd(lambda p: _model(decay, jac, T, p)))(np.array([2.0, 1.0]))
+    assert_allclose(found, np.stack([T, 2 * T], axis=1))
 
 
 def test_options_reach_the_solver():

@@ -49,7 +49,7 @@ class _Search(NamedTuple):
     at_upper: Array
     entered: Array
     slack: Array  # The relative violation that is put down to rounding.
-    count: Array
+    passes: Array
     done: Array
 
 
@@ -97,7 +97,7 @@ def solve_elastic(qp: ElasticQP, guess: Step, standing: int) -> Step:
             jnp.where(entering[m:], step.s > scaled.upper, search.at_upper),
             entering,
             jnp.where(spurious, 10 * search.slack, search.slack),
-            search.count + 1,
+            search.passes + 1,
             ~blocked & ~jnp.any(entering),
         )
 
@@ -113,7 +113,7 @@ def solve_elastic(qp: ElasticQP, guess: Step, standing: int) -> Step:
         jnp.int32(0),
         jnp.asarray(False),
     )
-    s, y, z = while_loop(lambda at: ~at.done & (at.count < 5 * (m + n) + 20), improve, first).step
+    s, y, z = while_loop(lambda at: ~at.done & (at.passes < 5 * (m + n) + 20), improve, first).step
     s = jnp.where(z > 0, qp.lower, jnp.where(z < 0, qp.upper, s * qp.unit))
     y = jnp.where(jnp.abs(y) >= scaled.weights, jnp.sign(y) * qp.weights, y / norms)
     return Step(jnp.clip(s, qp.lower, qp.upper), y, z / qp.unit)

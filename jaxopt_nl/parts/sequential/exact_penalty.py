@@ -59,7 +59,7 @@ class _Steering(NamedTuple):
     step: Step
     elastic: Array
     best: Array  # The least linearized violation within the box.
-    count: Array
+    passes: Array
     done: Array
 
 
@@ -85,8 +85,8 @@ def steer(problem: Problem, state: State, penalty: Penalty, error: Array, least:
     largest = jnp.finfo(problem.dtype).max ** 0.6
 
     def attempt(at: _Steering) -> _Steering:
-        probing = at.count == 1
-        elastic = jnp.where(at.count > 1, 10 * at.elastic, at.elastic)
+        probing = at.passes == 1
+        elastic = jnp.where(at.passes > 1, 10 * at.elastic, at.elastic)
         weights = jnp.where(probing, elastic * problem.eps**-0.4, elastic) * scales
         qp = model.subproblem(problem, state.radius, weights)._replace(values=values)
         step = solve_elastic(qp, at.step, problem.m_eq)
@@ -100,9 +100,9 @@ def steer(problem: Problem, state: State, penalty: Penalty, error: Array, least:
         gain, offered = violation - scales @ left + noise, violation - best
         fair = (gain >= 0.1 * offered) & (elastic * (gain - 0.05 * offered) >= model.change(step.s))
         fair |= (gain > 2 * noise) & (local.gradient @ step.s <= 0.1 * elastic * gain)
-        enough = jnp.where(best > noise, fair, scales @ left <= noise) & (at.count > 0)
+        enough = jnp.where(best > noise, fair, scales @ left <= noise) & (at.passes > 0)
         hard = ~jnp.any(yields) & ~probing
-        return _Steering(step, elastic, best, at.count + 1, hard | enough | (elastic > largest))
+        return _Steering(step, elastic, best, at.passes + 1, hard | enough | (elastic > largest))
 
     # A stall with violation left may only mean that ρ is far too small.
     stuck = (state.idle > 0) & state.plan.hopeless & (penalty.elastic < size / problem.eps)
@@ -110,7 +110,7 @@ def steer(problem: Problem, state: State, penalty: Penalty, error: Array, least:
         penalty.elastic * jnp.where(stuck, 100.0, jnp.ones_like(size)), least * size
     )
     first = _Steering(state.plan.step, elastic, 0 * size, jnp.int32(0), jnp.asarray(False))
-    step, elastic, best, _, _ = while_loop(lambda at: ~at.done & (at.count < 10), attempt, first)
+    step, elastic, best, _, _ = while_loop(lambda at: ~at.done & (at.passes < 10), attempt, first)
 
     demand = max_abs(step.y / scales)
     wanted = jnp.maximum(1.5 * jnp.abs(step.y), 0.01 * demand * scales)

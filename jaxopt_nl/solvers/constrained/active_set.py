@@ -31,7 +31,7 @@ class _Face(NamedTuple):
     working: Array
     blocker: Array
     degenerate: Array  # Whether a step of length zero has occurred, so that Bland's rule applies.
-    count: Array
+    passes: Array
     done: Array
 
 
@@ -149,11 +149,11 @@ def _settle_face(problem: Problem, state: State, error: Array) -> _Face:
         working = (face.working & ~leaving) | (blocker & stuck)
         done = ~jnp.any(wrong) & ~stuck
         step = step._replace(s=jnp.where(done, s, 0.0))
-        return _Face(step, working, blocker, face.degenerate | stuck, face.count + 1, done)
+        return _Face(step, working, blocker, face.degenerate | stuck, face.passes + 1, done)
 
     no, memory = jnp.asarray(False), state.memory
     first = _Face(state.plan.step, memory.working, memory.blocker, no, jnp.int32(0), no)
-    return while_loop(lambda face: ~face.done & (face.count < 5 * slacks.size), change, first)
+    return while_loop(lambda face: ~face.done & (face.passes < 5 * slacks.size), change, first)
 
 
 def _face_step(problem: Problem, model: Model, face: _Face, error: Array) -> Step:
