@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.linalg.control import select
-from jaxopt_nl.parts.line_search.base import LineSearch, Search
+from jaxopt_nl.parts.line_search.base import LineSearch, Sample, Search
 from jaxopt_nl.parts.sequential.driver import (
     CORRECTED,
     FULL,
@@ -65,11 +65,11 @@ class Searching(Sequential):
         expected = search.slope * search.step * (1 - 0.5 * search.step)
         change = jnp.where(jnp.abs(change - expected) <= plan.noise, expected, change)
         allowance = self.line_search.allowance(past, level)
-        slope = self.slope(problem, state, local, plan.step.s)
-        following, passed, failed = self.line_search.advance(
-            search, change, slope, jnp.ones_like(slope), allowance
-        )
-        accepted = passed | (failed & (change <= 0))
+        trial = Sample(search.step, change, self.slope(problem, state, local, plan.step.s))
+        whole = jnp.ones_like(change)
+        long, short = self.line_search.classify(search.slope, trial, whole, allowance)
+        following, failed = self.line_search.narrow(search, trial, short, whole)
+        accepted = ~(long | short) | (failed & (change <= 0))
         correcting = ~accepted & _correctable(problem, state, local) & self.corrects
 
         search = select(state.mode == CORRECTED, search, following)
