@@ -67,7 +67,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print(name, result["verdict"], result["status"], flush=True)
         if options.set != "nist":
             jax.clear_caches()
-    common.save(options.json, results)
+        common.save(options.json, results)
     tally = collections.Counter(result["verdict"] for result in results)
     evals = [result["evals"] for result in results if result["verdict"] == "solved"]
     print(

@@ -95,7 +95,8 @@ def test_shard_map_with_one_objective_summed_over_the_devices():
 
 
 def first(p, a=1.0):
-    return DEFAULTS["free"](p, a, jnp.ones(2)).x[0]
+    weighted = jax.jit(lambda x: bowl(np.array([1.0, 2.0]) * x, p, a))
+    return nl.minimize(jax.checkpoint(weighted), jnp.ones(2)).x[0]
 
 
 @pytest.mark.parametrize("mesh", [AUTOMATIC, EXPLICIT], ids=["automatic", "explicit"])

@@ -51,7 +51,7 @@ def solve(case: Case) -> tuple[np.ndarray, bool, dict[str, Any]]:
     lbx, ubx = case.limits.get("bounds", (-np.inf, np.inf))
     found, stats = solver(x0=x0, lbx=lbx, ubx=ubx, lbg=0, ubg=upper), solver.stats()
     counts = {"steps": stats["iter_count"], "evals": stats["n_call_nlp_f"]}
-    return np.ravel(found["x"]), stats["success"], {"status": stats["return_status"], **counts}
+    return found["x"].full().ravel(), stats["success"], {"status": stats["return_status"], **counts}
 
 
 def _callback(ca: Any, function: Function, sizes: list[int], shape: tuple[int, int]) -> Any:

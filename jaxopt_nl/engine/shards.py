@@ -18,6 +18,7 @@ T = TypeVar("T")
 _COPY_LIMIT = 2**26
 """The bytes of shared data that may go to every device without being known to be there."""
 
+_INLINED = CALLS | {"custom_vmap_call": "call", "checkpoint": "jaxpr", "remat2": "jaxpr"}
 _PLACING = {"shard_map", "sharding_constraint", "custom_partitioning", "device_put"}
 
 
@@ -41,10 +42,13 @@ def per_shard(solve: Callable[[Any, Sequence[Array]], T], batch: Any, arrays: Se
     shape = tuple(length // count for length, count in zip(batch.shape, counts, strict=True))
 
     def local(*arrays: Array) -> T:
-        structure = jax.tree.structure(_moved(program))
+        moved = [_retraced(function.program) for function in program]
 
         def assemble(arrays: Sequence[Array]) -> Any:
-            return jax.tree.unflatten(structure, jax.tree.leaves(batch.assemble(arrays)))
+            return program._make(
+                Traced([*new.captured, *old.captured], new.program, old.results)
+                for old, new in zip(batch.assemble(arrays), moved, strict=True)
+            )
 
         return solve(batch._replace(assemble=assemble, shape=shape), list(map(_untyped, arrays)))
 
@@ -140,33 +144,28 @@ def _automatic_split(
     return split
 
 
-def _moved(functions: T) -> T:
-    """Traced functions, traced anew for the mesh now in force. They keep their captured arrays."""
+def _retraced(program: Jaxpr) -> Traced:
+    """A like program whose types name the mesh now in force.
 
-    def move(function: Traced) -> Traced:
-        return Traced(function.captured, _retraced(function.program), function.results)
-
-    return jax.tree.map(move, functions, is_leaf=lambda node: isinstance(node, Traced))
-
-
-def _retraced(program: Jaxpr) -> Jaxpr:
-    """A program like this one whose types name the mesh now in force."""
+    Its first constants are those found in the calls that it inlined; the old ones follow.
+    """
     mesh = jax.sharding.get_abstract_mesh()
 
     def example(kind: Any) -> jax.ShapeDtypeStruct:
-        sharding = NamedSharding(mesh, kind.sharding.spec)
+        where = NamedSharding(mesh, kind.sharding.spec)
         return jax.ShapeDtypeStruct(
-            kind.shape, kind.dtype, sharding=sharding, weak_type=kind.weak_type
+            kind.shape, kind.dtype, sharding=where, weak_type=kind.weak_type
         )
 
     inputs = [example(variable.aval) for variable in (*program.constvars, *program.invars)]
-    traced = trace(lambda *values: _replay(program, values), *inputs)
-    assert not traced.captured
-    split = len(program.constvars)
-    new = traced.program
-    return new.replace(
-        constvars=new.invars[:split], invars=new.invars[split:], debug_info=program.debug_info
+    traced, split = trace(lambda *values: _replay(program, values), *inputs), len(program.constvars)
+    flat = traced.program
+    new = flat.replace(
+        constvars=[*flat.constvars, *flat.invars[:split]],
+        invars=flat.invars[split:],
+        debug_info=program.debug_info,
     )
+    return Traced(traced.captured, new, traced.results)
 
 
 def _replay(program: Jaxpr, values: Sequence[Any]) -> list[Any]:
@@ -179,9 +178,10 @@ def _replay(program: Jaxpr, values: Sequence[Any]) -> list[Any]:
         inputs, name = [read(variable) for variable in equation.invars], equation.primitive.name
         if name == "pvary":
             results = inputs
-        elif name in CALLS:
-            called = equation.params[CALLS[name]]
-            results = _replay(called.jaxpr, [*called.consts, *inputs])
+        elif name in _INLINED:
+            called = equation.params[_INLINED[name]]
+            closed = called if isinstance(called, ClosedJaxpr) else ClosedJaxpr(called, ())
+            results = _replay(closed.jaxpr, [*closed.consts, *inputs])
         else:
             params = {key: _parameter(value) for key, value in equation.params.items()}
             results = apply(equation, *inputs, **params)
@@ -192,9 +192,10 @@ def _replay(program: Jaxpr, values: Sequence[Any]) -> list[Any]:
 def _parameter(value: Any) -> Any:
     """A parameter of an equation, with the programs and shardings in it moved to the new mesh."""
     if isinstance(value, ClosedJaxpr):
-        return ClosedJaxpr(_retraced(value.jaxpr), value.consts)
+        moved = _retraced(value.jaxpr)
+        return ClosedJaxpr(moved.program, [*moved.captured, *value.consts])
     if isinstance(value, Jaxpr):
-        return _retraced(value)
+        return _retraced(value).program
     if isinstance(value, NamedSharding):
         return NamedSharding(jax.sharding.get_abstract_mesh(), value.spec)
     if isinstance(value, tuple) and any(isinstance(item, ClosedJaxpr) for item in value):
