@@ -145,13 +145,13 @@ def _floors(
     # Far enough out every error is rounding, so a runaway x earns only a limited allowance.
     runaway = verdict.remoteness(at.x, x0) > verdict.HOME
 
-    def limited(floor: Array, scale: Array) -> Array:
-        limit = jnp.maximum(problem.eps**0.5 * scale, jnp.sqrt(problem.tol))
+    def limited(floor: Array, scale: Array, unit: Array | float) -> Array:
+        limit = jnp.maximum(problem.eps**0.5 * scale, jnp.sqrt(problem.tol) * unit)
         return jnp.where(runaway, jnp.minimum(floor, limit), floor)
 
     if problem.kind is not Kind.ROOT:
         negligible = _NEGLIGIBLE * jnp.minimum(scales.slope, 1.0) / jnp.maximum(jnp.abs(at.x), 1.0)
-        force = limited(force, scales.home[0]) + negligible
+        force = limited(force, scales.home[0], jnp.minimum(scales.home[0], 1.0)) + negligible
         if problem.constrained:
             force += _ROUNDINGS * problem.eps * jnp.abs(at.gradient)
-    return force, limited(rows, scales.home[1])
+    return force, limited(rows, scales.home[1], 1.0)

@@ -102,7 +102,9 @@ class Machine:
             count = jnp.full(self.history_rows, -1, jnp.int32)
             path = jnp.full((self.history_rows, problem.n), jnp.nan, problem.dtype)
             history = Iterate(count, count, path, blank, blank, blank)
-        outcome = Outcome(stop_if(), zero, zero, best, history)
+        outcome = Outcome(
+            stop_if((self._bounds_cross(), Status.INFEASIBLE)), zero, zero, best, history
+        )
         no = jnp.asarray(False)
         progress = Progress(
             outcome, verdict.no_scales(problem), zero, zero, jnp.stack([unknown] * 2), no, no
@@ -148,6 +150,11 @@ class Machine:
         accepted, hold = first | jnp.asarray(report.accepted), jnp.asarray(report.hold)
         stop = stop_if() if report.stop is None else report.stop.astype(jnp.int32)
 
+        if problem.constrained:
+            # Feasibility that was lost only far out is rounding, and proves nothing.
+            lost = progress.was_feasible & (verdict.remoteness(at.x, self.start.x) > 1e6)
+            stop = jnp.where(lost & is_any(stop, Status.INFEASIBLE), int(Status.STALLED), stop)
+
         solved = accepted & finite & errors.passes & ~hold
         unbounded = finite & ~first & self._runs_away(progress, at, errors)
         disproved = is_any(stop, Status.INFEASIBLE, Status.UNBOUNDED)
@@ -176,7 +183,6 @@ class Machine:
             was_feasible,
         )
         status = stop_if(
-            (first & self._bounds_cross(), Status.INFEASIBLE),
             (first & ~finite, Status.NOT_FINITE),
             (is_any(stop, Status.NONCONVEX), Status.NONCONVEX),
             (solved, Status.SUCCESS),
@@ -232,7 +238,8 @@ class Machine:
     def _bounds_cross(self) -> Array:
         if not self.problem.bounded:
             return jnp.asarray(False)
-        lower, upper = self.problem.lower, self.problem.upper
+        # Without the barrier XLA folds this at compile time, very slowly for long constants.
+        lower, upper = jax.lax.optimization_barrier((self.problem.lower, self.problem.upper))
         return jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
 
     def _observe(

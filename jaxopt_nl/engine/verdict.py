@@ -36,7 +36,7 @@ class Scales(NamedTuple):
     rows: Array
     slope: Array  # Of the objective as a whole.
     first_value: Array
-    home: Array  # The slope and the largest row, as they were before x strayed far from the start.
+    home: Array  # The largest derivative and row at any iterate that was near the start.
 
 
 class Verdict(NamedTuple):
@@ -109,7 +109,7 @@ def observe(problem: Problem, scales: Scales, at: Evidence, x0: Array) -> Scales
         force = jnp.minimum(jnp.abs(at.force), _typical_force(problem, scales, at.x))
         seen = jnp.where(scales.gradient > 0, jnp.maximum(scales.gradient, force), 0.0)
         scales = scales._replace(gradient=seen)
-    home = jnp.stack([scales.slope, max_abs(scales.rows)])
+    home = jnp.maximum(scales.home, jnp.stack([max_abs(at.gradient), max_abs(at.rows)]))
     return scales._replace(home=jnp.where(remoteness(at.x, x0) <= HOME, home, scales.home))
 
 
