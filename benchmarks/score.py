@@ -25,7 +25,7 @@ from benchmarks.sets import cutest, ipopt, maros, nist
 from benchmarks.sets.case import Case, Listing
 
 SAMPLE = Path(__file__).with_name("sets") / "solved.json"
-"""For each set, the problems that `--check` requires to stay solved. For NIST that is all."""
+"""The problems of each set that `--check` requires to stay solved; all, if it is not listed."""
 
 
 def attempt(case: Case, solver: Any) -> dict[str, Any]:
@@ -68,6 +68,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if options.set != "nist":
             jax.clear_caches()
         common.save(options.json, results)
+    if options.record:
+        solved = [result["name"] for result in results if result["verdict"] == "solved"]
+        samples = json.loads(SAMPLE.read_text()) | {options.set: solved}
+        SAMPLE.write_text(json.dumps(samples, indent=1) + "\n")
     tally = collections.Counter(result["verdict"] for result in results)
     evals = [result["evals"] for result in results if result["verdict"] == "solved"]
     print(
@@ -91,6 +95,7 @@ def _parser() -> argparse.ArgumentParser:
         help="move each start by up to SIZE (0.1) times max(1, |x0|)")  # fmt: skip
     add("--seed", type=int, default=0, help="of the disturbances")
     add("--check", action="store_true", help="fail if a problem of the fixed sample is not solved")
+    add("--record", action="store_true", help="make the problems solved now the fixed sample")
     return parser
 
 
