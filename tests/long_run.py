@@ -69,7 +69,8 @@ def replay(family, dtype, numbers, solver):
             print(
                 f"  {i} {nl.Status(solution.status[i]).name:10} steps {solution.steps[i]:4}  "
                 f"optimality {solution.optimality[i]:8.1e}  "
-                f"violation {solution.violation[i]:8.1e}  |x| {np.abs(solution.x[i]).max():8.1e}  {fault}"
+                f"violation {solution.violation[i]:8.1e}  "
+                f"|x| {np.abs(solution.x[i]).max():8.1e}  {fault}"
             )
 
 
