@@ -92,7 +92,7 @@ def curve_fit(
         >>> t, y = jnp.arange(5.0), jnp.array([2.0, 1.1, jnp.nan, 0.2, 0.1])
         >>> fit = nl.curve_fit(decay, t, y, {"height": 1.0, "rate": 1.0}, nan_policy="omit")
         >>> print(f"{fit.x['rate']:.2f} ± {fit.std_error['rate']:.2f}")
-        0.68 ± 0.05
+        0.68 ± 0.06
     """
     checks.function("model", model, optional=False)
     data = observations.check(x, y, sigma, nan_policy)

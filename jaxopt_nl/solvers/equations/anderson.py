@@ -43,7 +43,7 @@ class Anderson(Solver):
         mixing: β.
 
     Examples:
-        >>> print(nl.fixed_point(jnp.cos, 1.0, solver=nl.Anderson(memory=3)).x.round(6))
+        >>> print(f"{nl.fixed_point(jnp.cos, 1.0, solver=nl.Anderson(memory=3)).x:.6f}")
         0.739085
     """
 

@@ -61,7 +61,7 @@ class Secant(Damped):
         previous: The first x⁻. By default a point close to the start.
 
     Examples:
-        >>> print(nl.root(lambda x: x**2 - 2, 2.0, solver=nl.Secant(previous=1.0)).x.round(6))
+        >>> print(f"{nl.root(lambda x: x**2 - 2, 2.0, solver=nl.Secant(previous=1.0)).x:.6f}")
         1.414214
     """
 

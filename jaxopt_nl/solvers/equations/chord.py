@@ -31,7 +31,7 @@ class Chord(Damped):
         period: m, or None to renew J only when damping asks for it.
 
     Examples:
-        >>> print(nl.root(lambda x: x**2 - 2, 1.5, solver=nl.Chord(period=3)).x.round(6))
+        >>> print(f"{nl.root(lambda x: x**2 - 2, 1.5, solver=nl.Chord(period=3)).x:.6f}")
         1.414214
     """
 
