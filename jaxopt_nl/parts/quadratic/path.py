@@ -90,7 +90,8 @@ def measure(qp: ScaledQP, path: Path) -> tuple[Path, tuple[Array, Array, Array]]
     length, slope = mehrotra.sizes(path.at)
     gap = s @ z / jnp.maximum(jnp.abs(x @ (Px / 2 + qp.q)), jnp.minimum(1.0, 1 / qp.cost_unit))
     # Where a slack and its multiplier both vanish, x is only as accurate as the root of the gap.
-    undecided = jnp.minimum(s / length, jnp.abs(z) / slope) / 30
+    allowance = 30 if x.dtype == jnp.float64 else 2
+    undecided = jnp.minimum(s / length, jnp.abs(z) / slope) / allowance
     rows = max_abs(jnp.maximum(jnp.abs(primal) / jnp.maximum(length, s), undecided))
     error = jnp.maximum(jnp.maximum(rows, max_abs(dual) / slope), gap)
     improved = (error < 0.9 * path.record) & (path.record > jnp.finfo(x.dtype).eps)
