@@ -82,7 +82,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     results = []
     for name, x0, ours, theirs in problems():
         start = jnp.asarray(x0)
-        calls = (ours, start), (jax.jit(lambda x, ours=ours: ours(x).x), start), (theirs, x0)
+        calls: Any = (ours, start), (jax.jit(lambda x, ours=ours: ours(x).x), start), (theirs, x0)
         plain, jitted, scipy = (common.timed(functools.partial(*c), 1.0, 500) for c in calls)
         if not (plain.result.success and np.allclose(plain.result.x, scipy.result.x, atol=1e-4)):
             raise SystemExit(f"{name}: the answers differ, {plain.result.x} and {scipy.result.x}")

@@ -27,7 +27,7 @@ def seconds(work: Workload, evals: float) -> float:
         return jnp.sum(jnp.stack([jnp.sum(leaf) for leaf in jax.tree.leaves(results)]))
 
     widths = {None if width == 1 else width for width in (1, 32, 128) if width <= len(work.x0)}
-    ways = [functools.partial(lax.map, member, batch_size=width) for width in widths]
+    ways: list[Any] = [functools.partial(lax.map, member, batch_size=width) for width in widths]
     if jax.default_backend() != "cpu":
         ways.append(jax.vmap(member))
     if native.suits(trace(member, work.member(0))):

@@ -1,4 +1,4 @@
-"""Other libraries, each set up as its documentation advises, to the tolerance of the race."""
+"""Other libraries, each set up to reach the tolerance of the race."""
 
 from collections.abc import Callable
 from typing import Any
@@ -21,9 +21,10 @@ def optimistix(work: Workload) -> Solve:
     import optimistix as optx
 
     if work.residual:
-        marquardt = optx.LevenbergMarquardt(1e-7, 1e-7)
-        return lambda x, p: optx.least_squares(work.residual, marquardt, x, p, throw=False).value
-    bfgs = (optx.LBFGS if work.x0.shape[1] > 1000 else optx.BFGS)(1e-7, 1e-7)
+        residual = work.residual
+        marquardt: Any = optx.LevenbergMarquardt(1e-7, 1e-7)
+        return lambda x, p: optx.least_squares(residual, marquardt, x, p, throw=False).value
+    bfgs: Any = (optx.LBFGS if work.x0.shape[1] > 1000 else optx.BFGS)(1e-7, 1e-7)
     return lambda x, p: optx.minimise(work.fun, bfgs, x, p, max_steps=3000, throw=False).value
 
 
@@ -117,7 +118,7 @@ def casadi(work: Workload, name: str, plugin: str, count: int) -> Callable[[], n
         f = x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2]
         eq, ineq = [ca.sumsqr(x) - p[1]], [x[0] * x[1] * x[2] * x[3] - p[0]]
     else:
-        f, eq, ineq, pose = 0, [], [], p
+        f, eq, ineq, pose = ca.SX(0), [], [], p
         for stage in ca.vertsplit(x, 5):
             f += ca.dot(stage**2, ca.DM([0.1, 0.1, 1, 1, 0.1]))
             rate = ca.vertcat(stage[0] * ca.cos(pose[2]), stage[0] * ca.sin(pose[2]), stage[1])

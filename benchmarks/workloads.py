@@ -68,7 +68,7 @@ def peak(size: int = 8192) -> Workload:
     rng = np.random.default_rng(0)
     t = np.linspace(-1, 1, 64)
 
-    def residual(x: Array, y: Any) -> Array:
+    def residual(x: Any, y: Any) -> Array:
         return x[0] * jnp.exp(-0.5 * ((t.astype(x.dtype) - x[1]) / x[2]) ** 2) + x[3] - y
 
     truth = rng.uniform([1, -0.3, 0.1, 0], [5, 0.3, 0.4, 1], (size, 4))

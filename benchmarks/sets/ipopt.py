@@ -37,7 +37,7 @@ def solve(case: Case) -> tuple[np.ndarray, bool, dict[str, Any]]:
         return kept[-1](*inputs)
 
     f, g = call(fun, (1, 1), x), call(rows, (m, 1), x)
-    options = {
+    options: dict[str, Any] = {
         "grad_f": ca.Function("g", [x, p], [f, call(jax.grad(fun), (n, 1), x)]),
         "jac_g": ca.Function("J", [x, p], [g, call(jax.jacfwd(rows), (m, n), x)]),
         "hess_lag": ca.Function(
@@ -47,7 +47,8 @@ def solve(case: Case) -> tuple[np.ndarray, bool, dict[str, Any]]:
         **dict.fromkeys(("print_time", "calc_lam_p", "show_eval_warnings"), False),
         "no_nlp_grad": True,
     }
-    solver = ca.nlpsol("ipopt", "ipopt", {"x": x, "f": f, "g": g}, options)
+    program: Any = {"x": x, "f": f, "g": g}
+    solver = ca.nlpsol("ipopt", "ipopt", program, options)
     lbx, ubx = case.limits.get("bounds", (-np.inf, np.inf))
     found, stats = solver(x0=x0, lbx=lbx, ubx=ubx, lbg=0, ubg=upper), solver.stats()
     counts = {"steps": stats["iter_count"], "evals": stats["n_call_nlp_f"]}

@@ -86,7 +86,7 @@ def _axes(in_axes: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[i
     def extend(axis: Any, subtree: Any) -> None:
         if axis is not None and not isinstance(axis, numbers.Integral):
             raise TypeError(f"in_axes must hold integers or None, not {axis!r}.")
-        axes.extend([axis] * len(jax.tree.leaves(subtree)))
+        axes.extend([None if axis is None else int(axis)] * len(jax.tree.leaves(subtree)))
 
     try:
         jax.tree.map(extend, (prefix, 0), (args, kwargs), is_leaf=lambda node: node is None)

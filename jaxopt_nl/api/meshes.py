@@ -59,7 +59,7 @@ def across_devices(solve: Callable[[Call], Solution], call: Call) -> Solution:
     def untyped(tree: Any) -> Any:
         return _map_arrays(lambda leaf: _reshard(leaf, automatic, ()), tree)
 
-    def adapted(function: Traced) -> Callable[..., Any]:
+    def adapted(function: Traced) -> Any:
         loose = untyped(function)
 
         def on_explicit_mesh(x: Any) -> Any:
