@@ -37,20 +37,19 @@ def _solve(arguments: tuple[Call, Any]) -> Solution:
             problem.upper,
             PrimalDual(exact.x, duals, lower, upper),
         )
-        qp, *bounds, solution = select(exact.success, data, jax.tree.map(jnp.zeros_like, data))
+        qp, lb, ub, solution = select(exact.success, data, jax.tree.map(jnp.zeros_like, data))
         assert qp is not None
         barrier = lax.stop_gradient(jnp.asarray(smoothing, problem.dtype))
-        central = central_point(qp, tuple(bounds) if problem.bounded else None, barrier, solution)
+        central = central_point(qp, (lb, ub) if problem.bounded else None, barrier, solution)
         value = central.x @ (0.5 * (qp.P @ central.x) + qp.q)
-    rows = (
-        None if given is None else y for given, y in zip((eq, ineq), central.duals, strict=True)
-    )
+    eq = None if eq is None else central.duals.eq
+    ineq = None if ineq is None else central.duals.ineq
     x, fun, multipliers = jax.tree.map(
         lambda exact_part, smooth: _with_tangent_of(
             exact_part, jnp.where(exact.success, smooth, 0)
         ),
         (exact.x, exact.fun, exact.multipliers),
-        (central.x, value, Multipliers(*rows, central.lower, central.upper)),
+        (central.x, value, Multipliers(eq, ineq, central.lower, central.upper)),
     )
     return dataclasses.replace(exact, x=x, fun=fun, multipliers=multipliers)
 

@@ -95,7 +95,7 @@ def measure(qp: ScaledQP, path: Path) -> tuple[Path, tuple[Array, Array, Array]]
     rows = max_abs(jnp.maximum(jnp.abs(primal) / jnp.maximum(length, s), undecided))
     error = jnp.maximum(jnp.maximum(rows, max_abs(dual) / slope), gap)
     improved = (error < 0.9 * path.record) & (path.record > jnp.finfo(x.dtype).eps)
-    record, idle = select(improved, (error, 0), (path.record, path.idle + 1))
+    record, idle = select(improved, (error, jnp.int32(0)), (path.record, path.idle + 1))
     path = path._replace(left=Residuals(dual, primal), error=error, record=record, idle=idle)
     return path, (Px, Rx, Rz)
 

@@ -107,7 +107,7 @@ class EqualityQP(QPSolver):
 
         uzawa = self.method == "uzawa"
         improved = error < (0.999 if uzawa else 0.5) * state.record
-        record, idle = select(improved, (error, 0), (state.record, state.idle + 1))
+        record, idle = select(improved, (error, jnp.int32(0)), (state.record, state.idle + 1))
         converged, broken = error <= problem.tol, ~all_finite(dx, dz)
         stuck = broken | (idle >= (200 if uzawa else 3)) | (error * problem.eps > record + 1)
         stop = stop_if((broken & jnp.isinf(state.record), Status.SINGULAR), (stuck, Status.STALLED))
