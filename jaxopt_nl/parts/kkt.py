@@ -71,7 +71,7 @@ class Factorization(NamedTuple):
             return going, rounds + 1, now, solution, left, move, jnp.where(rounds == 0, 0.0, image)
 
         enough, zero = jnp.finfo(a.dtype).eps ** 0.8 * inner(right, right), jnp.zeros_like(right)
-        start = (
+        start: tuple[Array, ...] = (
             jnp.asarray(True),
             jnp.int32(0),
             jnp.full_like(enough, jnp.inf),
@@ -120,6 +120,7 @@ def factorize(
         factor, definite = cholesky(add_diagonal(condensed, shift * metric))
         return ~definite & (shift < _LARGEST_SHIFT), shift, factor
 
+    untried: tuple[Array, ...]
     untried = jnp.asarray(True), jnp.full_like(last, -1.0), jnp.zeros_like(condensed)
     _, shift, factor = while_loop(lambda carry: carry[0], attempt, untried)
     shifted = add_diagonal(curvature, shift * metric)

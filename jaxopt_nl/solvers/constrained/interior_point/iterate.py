@@ -29,8 +29,8 @@ class Sides:
         self.problem = problem
         self.bounds = 2 * problem.n if problem.bounded else 0
         self.free = problem.lower < problem.upper if problem.bounded else jnp.ones(problem.n, bool)
-        finite = [self.free & jnp.isfinite(side) for side in (problem.lower, problem.upper)]
-        self.present = self.join(*finite, jnp.ones(problem.m_ineq, bool))
+        lower, upper = [self.free & jnp.isfinite(side) for side in (problem.lower, problem.upper)]
+        self.present = self.join(lower, upper, jnp.ones(problem.m_ineq, bool))
 
     def join(self, lower: Array, upper: Array, ineq: Array) -> Array:
         """One vector over all sides."""
