@@ -63,15 +63,15 @@ def test_each_beta_follows_its_formula(beta, g):
     y, z, delta = g - old, inverse * g, old @ (inverse * old)
     fr, pr = g @ z / delta, y @ z / delta
     expected = {
-        "fletcher-reeves": fr,
-        "dai-yuan": g @ z / (y @ d),
-        "conjugate-descent": g @ z / -(old @ d),
-        "polak-ribiere": pr,
-        "hestenes-stiefel": y @ z / (y @ d),
-        "liu-storey": y @ z / -(old @ d),
-        "polak-ribiere-plus": max(pr, 0),
-        "gilbert-nocedal": np.clip(pr, -fr, fr),
-        "hager-zhang": (y - 2 * d / inverse * (y @ (inverse * y)) / (y @ d)) @ z / (y @ d),
+        "fletcher_reeves": fr,
+        "dai_yuan": g @ z / (y @ d),
+        "conjugate_descent": g @ z / -(old @ d),
+        "polak_ribiere": pr,
+        "hestenes_stiefel": y @ z / (y @ d),
+        "liu_storey": y @ z / -(old @ d),
+        "polak_ribiere_plus": max(pr, 0),
+        "gilbert_nocedal": np.clip(pr, -fr, fr),
+        "hager_zhang": (y - 2 * d / inverse * (y @ (inverse * y)) / (y @ d)) @ z / (y @ d),
     }[beta] * d - z
     fields = (Point(d, 0.0, g), Point(0 * d, 0.0, old), d, 1.0, old @ d, 0.0, False, True, True)
     _, direction, _ = nl.NonlinearCG(beta, preconditioner=inverse).turn(

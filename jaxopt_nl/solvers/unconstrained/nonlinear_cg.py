@@ -22,16 +22,16 @@ class NonlinearCG(Descent):
 
     | over | δ | y'd | -g'd |
     | --- | --- | --- | --- |
-    | δ⁺ | "fletcher-reeves" | "dai-yuan" | "conjugate-descent" |
-    | y'z | "polak-ribiere" | "hestenes-stiefel" | "liu-storey" |
+    | δ⁺ | "fletcher_reeves" | "dai_yuan" | "conjugate_descent" |
+    | y'z | "polak_ribiere" | "hestenes_stiefel" | "liu_storey" |
 
-    "polak-ribiere-plus" is max(0, PR), "gilbert-nocedal" clips PR to ±FR, and "hager-zhang" is
+    "polak_ribiere_plus" is max(0, PR), "gilbert_nocedal" clips PR to ±FR, and "hager_zhang" is
     (y'z - 2 y'M⁻¹y d'g⁺/y'd) / y'd. With exact searches on a quadratic all are linear CG. β is
     zero wherever d⁺ would not go downhill.
 
     Attributes:
         beta: The formula for β.
-        line_search: The search. "fletcher-reeves" and "gilbert-nocedal" need strong Wolfe
+        line_search: The search. "fletcher_reeves" and "gilbert_nocedal" need strong Wolfe
             conditions with τ < ½.
         preconditioner: M⁻¹.
         restart: If positive, β is zero once in this many steps. About n keeps the three choices
@@ -44,16 +44,16 @@ class NonlinearCG(Descent):
     """
 
     beta: Literal[
-        "fletcher-reeves",
-        "dai-yuan",
-        "conjugate-descent",
-        "polak-ribiere",
-        "hestenes-stiefel",
-        "liu-storey",
-        "polak-ribiere-plus",
-        "gilbert-nocedal",
-        "hager-zhang",
-    ] = "hager-zhang"
+        "fletcher_reeves",
+        "dai_yuan",
+        "conjugate_descent",
+        "polak_ribiere",
+        "hestenes_stiefel",
+        "liu_storey",
+        "polak_ribiere_plus",
+        "gilbert_nocedal",
+        "hager_zhang",
+    ] = "hager_zhang"
     line_search: LineSearch = StrongWolfe(curvature=0.1)
     preconditioner: Preconditioner = None
     restart: int = 0
@@ -88,17 +88,17 @@ class NonlinearCG(Descent):
 
     def _beta(self, move: Move, z: Array, delta: Array, previous: Array, along: Array) -> Array:
         yz, yd = move.y @ z, along - move.slope
-        if self.beta == "hager-zhang":
+        if self.beta == "hager_zhang":
             return (yz - 2 * (move.y @ precondition(self.preconditioner, move.y)) / yd * along) / yd
         return {
-            "fletcher-reeves": delta / previous,
-            "dai-yuan": delta / yd,
-            "conjugate-descent": -delta / move.slope,
-            "polak-ribiere": yz / previous,
-            "hestenes-stiefel": yz / yd,
-            "liu-storey": -yz / move.slope,
-            "polak-ribiere-plus": jnp.maximum(yz, 0) / previous,
-            "gilbert-nocedal": jnp.clip(yz, -delta, delta) / previous,
+            "fletcher_reeves": delta / previous,
+            "dai_yuan": delta / yd,
+            "conjugate_descent": -delta / move.slope,
+            "polak_ribiere": yz / previous,
+            "hestenes_stiefel": yz / yd,
+            "liu_storey": -yz / move.slope,
+            "polak_ribiere_plus": jnp.maximum(yz, 0) / previous,
+            "gilbert_nocedal": jnp.clip(yz, -delta, delta) / previous,
         }[self.beta]
 
     def default_max_steps(self, problem: Problem) -> int:
