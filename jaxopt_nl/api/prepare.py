@@ -11,6 +11,7 @@ from jaxopt_nl.api import checks, defaults, meshes
 from jaxopt_nl.api.cache import call_compiled, unwrap
 from jaxopt_nl.api.call import Call, function_name, readings
 from jaxopt_nl.api.functions import flatten_function
+from jaxopt_nl.api.minibatch import with_minibatches
 from jaxopt_nl.engine import implicit, pool, shards, verdict
 from jaxopt_nl.engine.layout import Layout
 from jaxopt_nl.engine.loop import Machine, Outcome
@@ -61,6 +62,8 @@ def prepare(call: Call) -> Prepared:
         problem, layouts = _flat_problem(call, layout, x0)
     solver = defaults.choose(problem) if call.solver is None else call.solver
     _check_fit(solver, problem)
+    if solver.minibatch is not None:
+        problem = with_minibatches(problem, call, x0, solver.minibatch)
 
     limit = solver.default_max_steps(problem) if call.max_steps is None else call.max_steps
     rows = None

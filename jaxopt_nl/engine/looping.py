@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from jaxopt_nl.engine.tracing import CALLS, apply, nested_programs
+from jaxopt_nl.linalg import loops
 
 LIBRARY_REDUCTION = 4096
 """XLA reduces an array of this many entries, or more, with a library."""
@@ -41,8 +42,10 @@ def _cpu_programs(equation: Any) -> list[Any]:
 
 
 def handles(equation: Any) -> bool:
-    """Whether this is a product or a scatter that needs no library once it has been replayed."""
+    """Whether this is a product, scatter or factorization that needs no library once replayed."""
     name = equation.primitive.name
+    if name in loops.PRIMITIVES:
+        return loops.suits(name, equation.invars[0].aval)
     if name in _SCATTERS:
         return not equation.params["dimension_numbers"].operand_batching_dims
     if name != "dot_general":
@@ -64,6 +67,8 @@ def replay(program: Any, values: Sequence[Any]) -> list[Any]:
         inner = _cpu_programs(equation) if name in NESTING else []
         if any(map(_needs_loop, cpu_equations(*inner))):
             results = _nested(equation, inputs)
+        elif name in loops.PRIMITIVES:
+            results = jax.tree.leaves(loops.PRIMITIVES[name](*inputs, **equation.params))
         elif _needs_loop(equation):
             results = [(_scatter if name in _SCATTERS else _product)(equation, *inputs)]
         else:
@@ -73,6 +78,8 @@ def replay(program: Any, values: Sequence[Any]) -> list[Any]:
 
 
 def _needs_loop(equation: Any) -> bool:
+    if equation.primitive.name in loops.PRIMITIVES:
+        return True
     if equation.primitive.name in _SCATTERS:
         return len(equation.invars[1].aval.shape) > 1
     if equation.primitive.name != "dot_general":
