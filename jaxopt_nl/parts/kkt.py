@@ -120,8 +120,11 @@ def factorize(
         factor, definite = cholesky(add_diagonal(condensed, shift * metric))
         return ~definite & (shift < _LARGEST_SHIFT), shift, factor
 
-    untried: tuple[Array, ...]
-    untried = jnp.asarray(True), jnp.full_like(last, -1.0), jnp.zeros_like(condensed)
+    untried: tuple[Array, ...] = (
+        jnp.asarray(True),
+        jnp.full_like(last, -1.0),
+        jnp.zeros_like(condensed),
+    )
     _, shift, factor = while_loop(lambda carry: carry[0], attempt, untried)
     shifted = add_diagonal(curvature, shift * metric)
     scales = primal_scale, reach + softness
