@@ -153,22 +153,20 @@ def _flat_problem(call: Call, layout: Layout, x0: Array) -> tuple[Problem, dict[
         function=functions.get("fun"),
         eq_function=functions.get("eq"),
         ineq_function=functions.get("ineq"),
-        quadratic=quadratic,
+        given_quadratic=quadratic,
     )
     return problem, layouts
 
 
 def _flat_quadratic(arrays: Any, dtype: Any) -> tuple[Quadratic, dict[str, Layout]]:
-    """The data of a QP in normal form. Any of P, (G, h) and (A, b) may be None."""
+    """The data of a QP, with arrays in place of a P, (G, h) or (A, b) that is None."""
     P, q, G, h, A, b = (None if a is None else jnp.asarray(a, dtype) for a in arrays)
     assert q is not None
     layouts = {name: Layout.of(side) for name, side in (("eq", b), ("ineq", h)) if side is not None}
     no_rows = jnp.zeros((0, q.size), dtype), jnp.zeros(0, dtype)
-    P = jnp.zeros((q.size, q.size), dtype) if P is None else 0.5 * (P + P.T)
+    P = jnp.zeros((q.size, q.size), dtype) if P is None else P
     G, h = no_rows if G is None or h is None else (G, h)
     A, b = no_rows if A is None or b is None else (A, b)
-    absent = h == jnp.inf
-    G, h = jnp.where(absent[:, None], 0.0, G), jnp.where(absent, 1.0, h)
     return Quadratic(P, q, G, h, A, b), layouts
 
 

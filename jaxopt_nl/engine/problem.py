@@ -86,7 +86,6 @@ class Problem:
         bounded: Whether bounds were given. If not, `lower` and `upper` are infinite.
         eps: The rounding unit of the coarsest dtype that the functions take or give.
         tol: The tolerance that the engine will apply.
-        quadratic: The matrices of a QP, or None.
     """
 
     kind: Kind = _static()
@@ -107,7 +106,20 @@ class Problem:
     minibatch_objective: Any = None  # (x, rows) -> the objective on those rows of the data
     eq_function: Any = None
     ineq_function: Any = None
-    quadratic: Quadratic | None = None
+    given_quadratic: Quadratic | None = None
+
+    @property
+    def quadratic(self) -> Quadratic | None:
+        """The matrices of a QP in normal form, or None.
+
+        They are formed on demand: inside a member's solve, not for a whole batch at once.
+        """
+        if self.given_quadratic is None:
+            return None
+        P, q, G, h, A, b = self.given_quadratic
+        absent = h == jnp.inf
+        G, h = jnp.where(absent[:, None], 0.0, G), jnp.where(absent, 1.0, h)
+        return Quadratic(0.5 * (P + P.T), q, G, h, A, b)
 
     @property
     def dtype(self) -> Any:
