@@ -12,6 +12,7 @@ plugins:
             docstring_style: google
             docstring_options:
               warn_unknown_params: false
+            heading_level: 3
             members_order: source
             separate_signature: true
             show_root_heading: true
