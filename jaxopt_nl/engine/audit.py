@@ -45,8 +45,10 @@ def audit(
     """
     forces = verdict.count_forces(problem)
     stride = problem.eps ** (1 / 3)
-    # An entry that ends near zero is rounded like the larger values that it came from.
-    size = jnp.maximum(jnp.abs(x), jnp.minimum(jnp.where(x0 == 0, scales.x, jnp.abs(x0)), 1.0))
+    # A small entry is often added to larger ones, and rounded with them. It may also just be in
+    # small units, so the benefit of the doubt is limited.
+    size = jnp.clip(problem.eps**-0.25 * jnp.abs(x), max=jnp.minimum(scales.x, 1.0))
+    size = jnp.maximum(size, jnp.abs(x))
     seen = jnp.concatenate([scales.gradient, scales.rows])
 
     def learnt(state: _Probing) -> Scales:

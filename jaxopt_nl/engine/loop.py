@@ -16,6 +16,7 @@ from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.status import Status, is_any, stop_if
 from jaxopt_nl.engine.verdict import Evidence, Scales, Verdict
 from jaxopt_nl.linalg.control import once, select, vary, varying_axes
+from jaxopt_nl.linalg.dense import max_abs
 
 AWAITS_AUDIT = 16
 """Added to a status that stands only if the audit does not find the point to be a solution."""
@@ -152,7 +153,9 @@ class Machine:
 
         if problem.constrained:
             # Feasibility that was lost only far out is rounding, and proves nothing.
-            lost = progress.was_feasible & (verdict.remoteness(at.x, self.start.x) > 1e6)
+            lost = progress.was_feasible & (
+                max_abs(at.x) > 1e6 * jnp.maximum(max_abs(self.start.x), 1.0)
+            )
             stop = jnp.where(lost & is_any(stop, Status.INFEASIBLE), int(Status.STALLED), stop)
 
         solved = accepted & finite & errors.passes & ~hold

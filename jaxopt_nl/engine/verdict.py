@@ -114,8 +114,8 @@ def observe(problem: Problem, scales: Scales, at: Evidence, x0: Array) -> Scales
 
 
 def remoteness(x: Array, x0: Array) -> Array:
-    """How many times larger x is than the start, or than 1."""
-    return max_abs(x) / jnp.maximum(max_abs(x0), 1.0)
+    """How many times an entry of x has outgrown its start or, if that was zero, all of them."""
+    return max_abs(x / jnp.where(x0 == 0, jnp.maximum(max_abs(x0), 1.0), x0))
 
 
 def relative_error(problem: Problem, at: Evidence, scales: Scales) -> Array:
@@ -185,7 +185,9 @@ def _allowed(tol: Array, scale: Array) -> Array:
 
 
 def _allowed_overall(problem: Problem, scales: Scales) -> Array:
-    return problem.tol * jnp.minimum(10 * _slope(problem, scales), 1.0)
+    """`tol` for an objective of ordinary size; for a tiny one, as strict as that would have been."""
+    slope = _slope(problem, scales)
+    return problem.tol * jnp.minimum(jnp.where(slope < problem.tol, slope / 10, 10 * slope), 1.0)
 
 
 def _typical_force(problem: Problem, scales: Scales, x: Array) -> Array:
