@@ -83,7 +83,7 @@ def audit(
         result = verdict.judge(problem, centre, learnt(state), *floors)
         on_ray = jnp.asarray(False)
         if not problem.has_residual:
-            on_ray = divergence.on_a_ray(problem, centre, x0, scales.first_value)
+            on_ray = divergence.on_a_ray(problem, centre, x0, scales)
         passes, on_ray = once(result.passes & jnp.isfinite(centre.value) & ~on_ray, on_ray)
         return state._replace(passes=passes, on_ray=on_ray)
 

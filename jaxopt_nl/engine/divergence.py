@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxopt_nl.engine import verdict
 from jaxopt_nl.engine.problem import Problem
-from jaxopt_nl.engine.verdict import Evidence
+from jaxopt_nl.engine.verdict import Evidence, Scales
 from jaxopt_nl.linalg.dense import max_abs
 
 
@@ -18,7 +18,7 @@ def runs_away(problem: Problem, at: Evidence, x0: Array, best_value: Array) -> A
     return (at.value < jnp.minimum(best_value, 0.0)) & (steep | sunk)
 
 
-def on_a_ray(problem: Problem, at: Evidence, x0: Array, first_value: Array) -> Array:
+def on_a_ray(problem: Problem, at: Evidence, x0: Array, scales: Scales) -> Array:
     """Whether f has collapsed, and going as far again would change it by as much again.
 
     At a far minimum the force times the way travelled is a rounding error of f. On a ray it is f.
@@ -26,7 +26,7 @@ def on_a_ray(problem: Problem, at: Evidence, x0: Array, first_value: Array) -> A
     way = jnp.abs(at.x - x0)
     if problem.bounded:
         way = jnp.minimum(way, verdict.room(problem, at.x, at.force))
-    collapsed = at.value < -1e3 * jnp.abs(first_value)
+    collapsed = verdict.has_collapsed(at.value, scales)
     return collapsed & (max_abs(at.force * way) > 1e-2 * jnp.abs(at.value))
 
 

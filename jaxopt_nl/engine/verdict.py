@@ -110,12 +110,19 @@ def observe(problem: Problem, scales: Scales, at: Evidence, x0: Array) -> Scales
         seen = jnp.where(scales.gradient > 0, jnp.maximum(scales.gradient, force), 0.0)
         scales = scales._replace(gradient=seen)
     home = jnp.maximum(scales.home, jnp.stack([max_abs(at.gradient), max_abs(at.rows)]))
-    return scales._replace(home=jnp.where(remoteness(at.x, x0) <= HOME, home, scales.home))
+    # The first residual of a root problem is its scale; a constraint may start out satisfied.
+    near = scales.home[1] == 0 if problem.kind is Kind.ROOT else remoteness(at.x, x0) <= HOME
+    return scales._replace(home=jnp.where(near, home, scales.home))
 
 
 def remoteness(x: Array, x0: Array) -> Array:
     """How many times an entry of x has outgrown its start or, if that was zero, all of them."""
     return max_abs(x / jnp.where(x0 == 0, jnp.maximum(max_abs(x0), 1.0), x0))
+
+
+def has_collapsed(value: Array, scales: Scales) -> Array:
+    """Whether f has fallen far below zero, measured by its size at the start."""
+    return value < -1e3 * jnp.abs(scales.first_value)
 
 
 def relative_error(problem: Problem, at: Evidence, scales: Scales) -> Array:
@@ -175,7 +182,8 @@ def _stationarity(
         raw = raw * jnp.minimum(distance, 1.0)
     allowed = jnp.minimum(_allowed(problem.tol, scale), _allowed_overall(problem, scales))
     # Far out on a slope like -log x the gradient is tiny, but not the gain from doubling x.
-    settled = error * size <= jnp.sqrt(problem.tol) * jnp.maximum(jnp.abs(at.value), 1.0)
+    height = jnp.maximum(jnp.abs(at.value), jnp.where(has_collapsed(at.value, scales), 0.0, 1.0))
+    settled = error * size <= jnp.sqrt(problem.tol) * height
     return max_abs(raw + 0.0 * size), jnp.all((error <= allowed) & settled)
 
 
@@ -185,7 +193,7 @@ def _allowed(tol: Array, scale: Array) -> Array:
 
 
 def _allowed_overall(problem: Problem, scales: Scales) -> Array:
-    """`tol` for an objective of ordinary size; for a tiny one, as strict as that would have been."""
+    """`tol` for an objective of ordinary size; for a tiny one, about as strict in proportion."""
     slope = _slope(problem, scales)
     return problem.tol * jnp.minimum(jnp.where(slope < problem.tol, slope / 10, 10 * slope), 1.0)
 
