@@ -1,5 +1,6 @@
 """Tests run in float64 with strict promotion on four CPU devices, with XLA set to compile fast."""
 
+import gc
 import importlib.metadata
 import os
 
@@ -17,3 +18,7 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# Tracing and lowering dominate the run. Source locations and frequent collections only slow them.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 20, 100)

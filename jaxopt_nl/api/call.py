@@ -102,7 +102,7 @@ def readings(call: Call) -> Iterator[Call]:
     """
     yield from _with_fixed_numbers(call)
     if is_number_list(call.x0):
-        bounds = call.bounds and tuple([_stack(side)] for side in call.bounds)
+        bounds = call.bounds and ([_stack(call.bounds[0])], [_stack(call.bounds[1])])
         yield from _with_fixed_numbers(dataclasses.replace(call, x0=_stack(call.x0), bounds=bounds))
 
 

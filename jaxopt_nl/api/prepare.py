@@ -113,7 +113,8 @@ def conclude(prepared: Prepared, outcome: Outcome) -> Solution:
 
 
 def _flat_problem(call: Call, layout: Layout, x0: Array) -> tuple[Problem, dict[str, Layout]]:
-    dtype, functions, layouts, quadratic = x0.dtype, {}, {}, None
+    dtype, functions, quadratic = x0.dtype, {}, None
+    layouts: dict[str, Layout] = {}
     if call.kind is Kind.QP:
         quadratic, layouts = _flat_quadratic(call.quadratic, dtype)
     for name in ("fun", "eq", "ineq"):

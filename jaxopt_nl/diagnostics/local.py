@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_nl.engine.problem import Duals, Problem
@@ -42,7 +43,7 @@ class Local:
 
         # A gradient that vanishes here has a size all the same: that which it takes nearby.
         self.sizes = np.ones(self.free.size)
-        here, pattern = self.at(np.zeros_like(x)), np.asarray(generic_vector(x.astype("f4"), 0))
+        here, pattern = self.at(np.zeros_like(x)), np.asarray(generic_vector(jnp.asarray(x, "f4")))
         nearby = [self.at(side * _STRIDE * pattern) for side in (1, -1)]
         self.variation = _variation(here.gradient, [near.gradient for near in nearby])
         varying = _variation(here.normals, [near.normals for near in nearby])
@@ -67,7 +68,7 @@ class Local:
     def hessian(self, y: np.ndarray, move: np.ndarray | float = 0.0) -> np.ndarray:
         """The Hessian of the Lagrangian with the multipliers y, after a move."""
         eq, ineq, _, _ = self.split(y / self.sizes)
-        duals = Duals(eq.astype(self.problem.dtype), ineq.astype(self.problem.dtype))
+        duals = Duals(jnp.asarray(eq, self.problem.dtype), jnp.asarray(ineq, self.problem.dtype))
         matrix = np.asarray(self._hessian(self._moved(move), duals), float)
         return 0.5 * (matrix + matrix.T) * np.outer(self.lengths, self.lengths)
 

@@ -24,7 +24,7 @@ _NEGLIGIBLE = 1e-15  # A derivative this far below the largest one is not asked 
 
 
 class _Probing(NamedTuple):
-    count: Array
+    done: Array  # The number of probes so far.
     passes: Array
     on_ray: Array
     centre: Evidence
@@ -56,7 +56,7 @@ def audit(
         return verdict.widen(problem, scales, x, bending, state.curvature[forces:])
 
     def probe(state: _Probing) -> _Probing:
-        k = state.count
+        k = state.done
         here = _evaluate(problem, *_probe_point(problem, k, x, duals, size, stride))
         centre = select(k == 0, here, state.centre)
         changes = _errors(here) - _errors(centre), here.gradient - centre.gradient
@@ -65,7 +65,7 @@ def audit(
         second = 2 * jnp.abs(change - 2 * state.previous)
         paired = (k > 1) & (k % 2 == 1)
         state = state._replace(
-            count=k + 1,
+            done=k + 1,
             centre=centre,
             previous=change,
             curvature=jnp.where(k == 1, jnp.abs(change) / stride, state.curvature),
@@ -90,7 +90,7 @@ def audit(
     blank, no = jnp.zeros_like(seen), jnp.asarray(False)
     centre = zeros_like_result(lambda: _evaluate(problem, x, duals))
     state = while_loop(
-        lambda state: wanted & ~state.passes & (state.count < _PROBES),
+        lambda state: wanted & ~state.passes & (state.done < _PROBES),
         probe,
         _Probing(jnp.int32(0), no, no, centre, blank, blank, blank[:forces], blank, blank),
     )

@@ -52,7 +52,7 @@ def answer(problem: Problem, best: Best, success: Array) -> Answer:
         problem, best, success = jax.tree.unflatten(structure, leaves)
         found, moving = solved(*leaves), moving_indices(tangents)
 
-        def gate(tangent: Array) -> Array:
+        def gate(tangent: Any) -> Any:
             # Applied on the way in and on the way out, it stops a NaN in either mode.
             return tangent if tangent.dtype == jax.dtypes.float0 else guard(success, tangent, 0)
 

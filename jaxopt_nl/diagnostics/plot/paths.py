@@ -204,7 +204,7 @@ def _draw_constraints(
     slack = np.fmin.reduce(np.concatenate([ineq, walls]), axis=0)
     if np.any(slack < 0):
         slack = np.nan_to_num(slack)
-        style = {"colors": [(1.0, 1.0, 1.0, 0.55)], "hatches": ["///"]}
+        style: dict[str, Any] = {"colors": [(1.0, 1.0, 1.0, 0.55)], "hatches": ["///"]}
         forbidden = ax.contourf(*grid, slack, [slack.min(), 0.0], **style)
         forbidden.set(edgecolor=(0.6, 0.3, 0.3, 0.45), linewidth=0)
     # Each edge is traced from its own row, which keeps the corners between rows sharp.
@@ -234,7 +234,8 @@ def _draw_tracks(
         )
     colour, ends = pen["color"], tracks[:, -1]
     if tracks.shape[1] > 1:
-        ax.scatter(*tracks[:, 0].T, s=40 if alone else 12, c="white", edgecolors=colour, zorder=3)
+        east, north = tracks[:, 0].T
+        ax.scatter(east, north, s=40 if alone else 12, c="white", edgecolors=colour, zorder=3)
     marks = {"c": colour, "edgecolors": _INK, "linewidths": 0.6, "zorder": 4}
-    ax.scatter(*ends[~success].T, s=70, marker="X", **marks)
-    ax.scatter(*ends[success].T, s=170 if alone else 110, marker="*", **marks)
+    ax.scatter(ends[~success, 0], ends[~success, 1], s=70, marker="X", **marks)
+    ax.scatter(ends[success, 0], ends[success, 1], s=170 if alone else 110, marker="*", **marks)

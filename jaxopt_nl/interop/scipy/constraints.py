@@ -138,7 +138,7 @@ def read_pairs(bounds: Any, n: int) -> Any:
     pairs = list(bounds)
     if not pairs:
         return None
-    if len(pairs) not in (1, n) or any(not np.iterable(p) or len(p) != 2 for p in pairs):
+    if len(pairs) not in (1, n) or any(not np.iterable(p) or len(list(p)) != 2 for p in pairs):
         raise ValueError(f"bounds must be Bounds, or a (min, max) pair for each of {n} variables.")
     return read_sides(tuple(zip(*pairs, strict=True)))
 

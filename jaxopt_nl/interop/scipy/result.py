@@ -54,9 +54,13 @@ class OptimizeResult(dict[str, Any]):
         return "\n".join(f"{k:>{width}}: {v}".replace("\n", indent) for k, v in shown.items())
 
 
+def _flatten(result: OptimizeResult) -> tuple[list[tuple[Any, Any]], Any]:
+    return [(jax.tree_util.DictKey(k), v) for k, v in result.items()], tuple(result)
+
+
 jax.tree_util.register_pytree_with_keys(
     OptimizeResult,
-    lambda result: ([(jax.tree_util.DictKey(k), v) for k, v in result.items()], tuple(result)),
+    _flatten,
     lambda names, values: OptimizeResult(zip(names, values, strict=True)),
 )
 

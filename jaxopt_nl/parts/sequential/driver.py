@@ -205,8 +205,8 @@ class Sequential(Solver):
 
         pattern = jnp.sin(jnp.arange(1, problem.n + 1, dtype=problem.dtype) ** 2)
         x = problem.project(local.x + 0.01 * state.model.reach * pattern)
-        zeros = jax.tree.map(jnp.zeros_like, (split(problem, state.plan.y), x, x))
-        again = self.init(problem, Start(x, *zeros, False))._replace(restarted=restart)
+        duals, zero = jax.tree.map(jnp.zeros_like, (split(problem, state.plan.y), x))
+        again = self.init(problem, Start(x, duals, zero, zero, False))._replace(restarted=restart)
         stop = stop_if(
             (restart, Status.RUNNING),
             (infeasible | (broken & state.restarted), Status.INFEASIBLE),

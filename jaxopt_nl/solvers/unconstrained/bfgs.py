@@ -72,7 +72,7 @@ class BFGS(Descent):
         By = inverse @ y
         sy, yBy = s @ y, y @ By
         learn = move.taken & (sy > 0) & (yBy > 0) & (yBy < jnp.inf)
-        tau = kappa = scale = 1.0
+        tau = kappa = scale = jnp.ones_like(sy)
         if self.self_scaling:
             kappa = jnp.clip(1 - 6 * move.skew / sy, 0.3, 3.0)
             tau = jnp.where(blank, sy / yBy, jnp.maximum(1.0, sy / (kappa * yBy)))

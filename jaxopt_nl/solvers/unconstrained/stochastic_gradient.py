@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Callable
-from typing import ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -110,7 +110,7 @@ class StochasticGradient(Solver):
         updates = self._updates(problem)
 
         def update(i: Array, x: Array) -> Array:
-            step = 1.0 if self.step is None else self.step
+            step: Any = 1.0 if self.step is None else self.step
             if callable(step):
                 with jax.numpy_dtype_promotion("standard"):
                     step = step(passes * updates + i)
