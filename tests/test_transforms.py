@@ -21,7 +21,12 @@ CLASSES = [
     for cls in map(vars(nl).get, nl.__all__)
     if inspect.isclass(cls) and issubclass(cls, nl.Solver) and not inspect.isabstract(cls)
 ]
-every_solver = pytest.mark.parametrize("cls", CLASSES, ids=lambda cls: cls.__name__)
+DEFAULTS = (nl.BFGS, nl.LBFGS, nl.LevenbergMarquardt, nl.InteriorPoint, nl.InteriorPointQP)
+every_solver = pytest.mark.parametrize(
+    "cls",
+    [pytest.param(cls, marks=[] if cls in DEFAULTS else pytest.mark.thorough) for cls in CLASSES],
+    ids=lambda cls: cls.__name__,
+)
 
 
 def target(p):
