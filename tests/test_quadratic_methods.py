@@ -23,7 +23,7 @@ TAKES = {nl.EqualityQP: (0, 1, 4, 5), nl.GradientProjectionQP: (0, 1, 6, 7)}
 def solve_each(solver, data):
     taken = TAKES.get(type(solver), range(8))
     data = [array if i in taken else None for i, array in enumerate(data)]
-    options = {} if type(solver) in TAKES else dict(history=True, max_steps=100)
+    options = {} if type(solver) in TAKES else dict(history=True, max_steps=200)
     return jax.lax.map(lambda one: nl.solve_qp(*one, solver=solver, **options), data)
 
 

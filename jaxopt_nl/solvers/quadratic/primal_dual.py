@@ -88,10 +88,11 @@ class PrimalDualActiveSetQP(QPSolver):
             feasible = proximal * max_abs(dz) <= jnp.minimum(problem.tol, eps**0.8 * length)
             return stop_if(
                 (proves_infeasible(qp, (z - state.z)[None], x), Status.INFEASIBLE),
-                (feasible & proves_ray(qp, dx[None]), Status.UNBOUNDED),
+                (unchanged & feasible & proves_ray(qp, dx[None]), Status.UNBOUNDED),
             )
 
-        stop = rarely(unchanged & ~solved, disproof, stop_if())
+        # On an infeasible problem z is huge, and its rounding can keep S from ever settling.
+        stop = rarely((unchanged & ~solved) | (idle > _GRACE), disproof, stop_if())
         stop = jnp.where(state.refinements >= _REFINEMENTS, int(Status.STALLED), stop)
         stop = jnp.where(state.convex, stop, int(Status.NONCONVEX))
         changed = state._replace(
