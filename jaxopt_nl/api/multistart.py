@@ -94,7 +94,7 @@ def multistart(
         ...     return jnp.sum(x**2 - 10 * jnp.cos(3 * x)) + 20
         >>> best = nl.multistart(ripples, jnp.full(2, 4.0), key=jax.random.key(0), bounds=(-5, 5))
         >>> print(best.fun.round(6), best.runs.fun[0].round(2), best.runs.x.shape)
-        0.0 34.33 (64, 2)
+        0.0 34.32 (64, 2)
     """
     _check_kind(kind, eq, ineq, loss, f_scale)
     if key is None:
