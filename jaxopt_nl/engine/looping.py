@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Literal
 
-from jaxopt_nl.engine.tracing import CALLS, apply, nested_programs
+from jaxopt_nl.engine.tracing import CALLS, apply, interpret, nested_programs
 from jaxopt_nl.linalg import loops
+from jaxopt_nl.linalg.control import stored
 
 LIBRARY_REDUCTION = 4096
 """XLA reduces an array of this many entries, or more, with a library."""
@@ -19,7 +19,8 @@ NESTING = frozenset({*CALLS, "cond", "scan", "while"})
 """Primitives that only run other programs."""
 
 _SCATTERS = {"scatter", "scatter-add", "scatter-mul", "scatter-min", "scatter-max", "scatter-sub"}
-_LARGEST_PRODUCT = 2**15  # Multiplications in a matrix product, beyond which a library is faster.
+_RECOMPUTED = {"sin", "cos"}  # Costly, yet XLA would work them out anew for each reader.
+_LARGEST_PRODUCT = 2**18  # Multiplications in a matrix product, beyond which a library is faster.
 
 
 def cpu_equations(*programs: Any) -> Iterator[Any]:
@@ -57,28 +58,25 @@ def handles(equation: Any) -> bool:
 
 def replay(program: Any, values: Sequence[Any]) -> list[Any]:
     """The results of a program, given its constants and then its inputs."""
-    known = dict(zip((*program.constvars, *program.invars), values, strict=True))
+    return interpret(program, values, _results)
 
-    def read(variable: Any) -> Any:
-        return variable.val if isinstance(variable, Literal) else known[variable]
 
-    for equation in program.eqns:
-        inputs, name = list(map(read, equation.invars)), equation.primitive.name
-        inner = _cpu_programs(equation) if name in NESTING else []
-        if any(map(_needs_loop, cpu_equations(*inner))):
-            results = _nested(equation, inputs)
-        elif name in loops.PRIMITIVES:
-            results = jax.tree.leaves(loops.PRIMITIVES[name](*inputs, **equation.params))
-        elif _needs_loop(equation):
-            results = [(_scatter if name in _SCATTERS else _product)(equation, *inputs)]
-        else:
-            results = apply(equation, *inputs)
-        known.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, program.outvars))
+def _results(equation: Any, inputs: list[Any]) -> list[Any]:
+    name = equation.primitive.name
+    inner = _cpu_programs(equation) if name in NESTING else []
+    if any(map(_needs_loop, cpu_equations(*inner))):
+        return _nested(equation, inputs)
+    if name in loops.PRIMITIVES:
+        return jax.tree.leaves(loops.PRIMITIVES[name](*inputs, **equation.params))
+    if name in _RECOMPUTED:
+        return list(map(stored, apply(equation, *inputs)))
+    if _needs_loop(equation):
+        return [(_scatter if name in _SCATTERS else _product)(equation, *inputs)]
+    return apply(equation, *inputs)
 
 
 def _needs_loop(equation: Any) -> bool:
-    if equation.primitive.name in loops.PRIMITIVES:
+    if equation.primitive.name in (*loops.PRIMITIVES, *_RECOMPUTED):
         return True
     if equation.primitive.name in _SCATTERS:
         return len(equation.invars[1].aval.shape) > 1

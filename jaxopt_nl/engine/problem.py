@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.engine import losses
+from jaxopt_nl.engine.jacobians import hessian, value_and_jacobian
 from jaxopt_nl.engine.layout import Layout
 
 DENSE_LIMIT = 2**26
@@ -199,7 +200,7 @@ class Problem:
         """The dense Hessian of the Lagrangian; of the objective without `duals`."""
         if self.quadratic is not None:
             return self.quadratic.P
-        return jax.hessian(self.lagrangian)(x, duals)
+        return hessian(lambda at: self.lagrangian(at, duals), x)
 
     def hessian_operator(self, x: Array, duals: Duals | None = None) -> Callable[[Array], Array]:
         """v -> Hessian of the Lagrangian times v, linearized once."""
@@ -232,12 +233,3 @@ class Problem:
 
         (value, residual), gradient = jax.value_and_grad(cost, has_aux=True)(x)
         return value, gradient, residual
-
-
-def value_and_jacobian(function: Callable[[Array], Array], x: Array, m: int) -> tuple[Array, Array]:
-    """A vector function of m entries and its Jacobian, in the mode that needs fewer passes."""
-    if m == 0:
-        return jnp.zeros(0, x.dtype), jnp.zeros((0, x.size), x.dtype)
-    mode = jax.jacrev if 2 * m <= x.size else jax.jacfwd
-    jacobian, value = mode(lambda at: (function(at),) * 2, has_aux=True)(x)
-    return value, jacobian

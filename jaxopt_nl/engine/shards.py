@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from jaxopt_nl.engine.tracing import CALLS, Traced, apply, equations, trace
+from jaxopt_nl.engine.tracing import CALLS, Traced, apply, equations, interpret, trace
 from jaxopt_nl.linalg.control import vary, varying_axes
 
 T = TypeVar("T")
@@ -158,8 +158,8 @@ def _retraced(program: Jaxpr) -> Traced:
         )
 
     inputs = [example(variable.aval) for variable in (*program.constvars, *program.invars)]
-    traced, split = trace(lambda *values: _replay(program, values), *inputs), len(program.constvars)
-    flat = traced.program
+    traced = trace(lambda *values: interpret(program, values, _moved), *inputs)
+    flat, split = traced.program, len(program.constvars)
     new = flat.replace(
         constvars=[*flat.constvars, *flat.invars[:split]],
         invars=flat.invars[split:],
@@ -168,25 +168,17 @@ def _retraced(program: Jaxpr) -> Traced:
     return Traced(traced.captured, new, traced.results)
 
 
-def _replay(program: Jaxpr, values: Sequence[Any]) -> list[Any]:
-    known = dict(zip((*program.constvars, *program.invars), values, strict=True))
-
-    def read(variable: Any) -> Any:
-        return variable.val if isinstance(variable, Literal) else known[variable]
-
-    for equation in program.eqns:
-        inputs, name = [read(variable) for variable in equation.invars], equation.primitive.name
-        if name == "pvary":
-            results = inputs
-        elif name in _INLINED:
-            called = equation.params[_INLINED[name]]
-            closed = called if isinstance(called, ClosedJaxpr) else ClosedJaxpr(called, ())
-            results = _replay(closed.jaxpr, [*closed.consts, *inputs])
-        else:
-            params = {key: _parameter(value) for key, value in equation.params.items()}
-            results = apply(equation, *inputs, **params)
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(variable) for variable in program.outvars]
+def _moved(equation: Any, inputs: list[Any]) -> list[Any]:
+    """The results of an equation on the mesh now in force."""
+    name = equation.primitive.name
+    if name == "pvary":
+        return inputs
+    if name in _INLINED:
+        called = equation.params[_INLINED[name]]
+        closed = called if isinstance(called, ClosedJaxpr) else ClosedJaxpr(called, ())
+        return interpret(closed.jaxpr, [*closed.consts, *inputs], _moved)
+    params = {key: _parameter(value) for key, value in equation.params.items()}
+    return apply(equation, *inputs, **params)
 
 
 def _parameter(value: Any) -> Any:

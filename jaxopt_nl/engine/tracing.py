@@ -1,10 +1,11 @@
 """Functions traced once, with everything they close over made explicit."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+from jax.extend.core import Literal
 
 CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 """Primitives that, once nothing more is differentiated, only run the program in this parameter."""
@@ -52,6 +53,24 @@ def nested_programs(equation: Any) -> list[Any]:
     groups = (value if isinstance(value, tuple) else (value,) for value in equation.params.values())
     programs = (getattr(item, "jaxpr", item) for group in groups for item in group)
     return [program for program in programs if hasattr(program, "eqns")]
+
+
+def interpret(
+    program: Any, values: Sequence[Any], rule: Callable[[Any, list[Any]], Sequence[Any]]
+) -> list[Any]:
+    """The results of a program if each equation gives `rule(equation, inputs)`.
+
+    `values` are the program's constants, then its inputs.
+    """
+    known = dict(zip((*program.constvars, *program.invars), values, strict=True))
+
+    def read(variable: Any) -> Any:
+        return variable.val if isinstance(variable, Literal) else known[variable]
+
+    for equation in program.eqns:
+        results = rule(equation, list(map(read, equation.invars)))
+        known.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, program.outvars))
 
 
 def apply(equation: Any, *arrays: Any, **changes: Any) -> list[Any]:

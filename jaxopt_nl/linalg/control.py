@@ -36,6 +36,11 @@ def once(*flags: Array) -> list[Array]:
     return [(code & (1 << k)) > 0 for k in range(len(flags))]
 
 
+def stored(array: Array) -> Array:
+    """The same array. XLA recomputes cheap arithmetic for each reader, but never a division."""
+    return array / jnp.where(array == array, 1.0, array)
+
+
 def zeros_like_result(function: Callable[..., T], *arguments: Any) -> T:
     """Zeros shaped like `function(*arguments)`, which is traced but not run."""
     shapes = jax.eval_shape(function, *arguments)

@@ -13,6 +13,7 @@ from jaxopt_nl.linalg.control import T, fori_loop
 from jaxopt_nl.linalg.dense import diagonal
 
 _LARGEST = 64  # The order beyond which a library is much faster.
+_PANEL = 32  # The most columns in one loop of Cholesky's method. Each loop skips more zeros.
 
 
 def suits(name: str, operand: Any) -> bool:
@@ -25,15 +26,25 @@ def suits(name: str, operand: Any) -> bool:
 
 def cholesky(matrix: Array) -> Array:
     """The lower triangular factor, a column at a time. It is NaN unless the matrix is definite."""
-    n, index = len(matrix), _index(matrix)
-    columns = jnp.where(index[:, None] <= index[None], matrix.T, 0.0)
-
-    def step(j: Array, done: Array) -> Array:
-        column = take(columns, j) - take(done, j, 1) @ done
-        return put(done, j, jnp.where(index >= j, column * lax.rsqrt(take(column, j)), 0.0))
-
-    factor = count_to(n, step, jnp.zeros_like(matrix)).T
+    n, factor = len(matrix), jnp.zeros_like(matrix)
+    width = -(-n // -(-n // _PANEL))
+    for first in range(0, n, width):
+        corner = slice(first, n), slice(min(first + width, n))
+        panel = _cholesky_panel(matrix[corner], factor[corner], first)
+        factor = lax.dynamic_update_slice(factor, panel, (first, 0))
     return jnp.where(factor[-1, -1] > 0, factor, jnp.nan)
+
+
+def _cholesky_panel(rows: Array, known: Array, first: int) -> Array:
+    """The rows of the factor from `first` on, given the columns before `first`."""
+    index = _index(rows)
+
+    def step(i: Array, done: Array) -> Array:
+        column = take(rows, first + i, 1) - done @ take(done, i)
+        column = jnp.where(index >= i, column * lax.rsqrt(take(column, i)), 0.0)
+        return put(done, first + i, column, 1)
+
+    return count_to(rows.shape[1] - first, step, known)
 
 
 def triangular_solve(
@@ -102,9 +113,9 @@ def take(array: Array, i: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(array, i, axis, keepdims=False, allow_negative_indices=False)
 
 
-def put(array: Array, i: Array, row: Array) -> Array:
-    """The array with row i replaced."""
-    return lax.dynamic_update_index_in_dim(array, row, i, 0, allow_negative_indices=False)
+def put(array: Array, i: Array, part: Array, axis: int = 0) -> Array:
+    """The array with that slice replaced."""
+    return lax.dynamic_update_index_in_dim(array, part, i, axis, allow_negative_indices=False)
 
 
 def _swap(array: Array, i: Array, j: Array) -> Array:

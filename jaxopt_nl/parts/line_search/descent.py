@@ -9,7 +9,7 @@ from jax import Array
 from jaxopt_nl.engine.problem import Point, Problem
 from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.status import Status, stop_if
-from jaxopt_nl.linalg.control import rarely, select
+from jaxopt_nl.linalg.control import rarely, select, stored
 from jaxopt_nl.linalg.dense import max_abs
 from jaxopt_nl.parts.line_search.base import LineSearch, Sample, Search
 from jaxopt_nl.parts.metric import Preconditioner
@@ -143,7 +143,7 @@ class Descent(Solver):
 
     def tick(self, problem: Problem, state: DescentState) -> tuple[DescentState, Report]:
         point = problem.evaluate(self.trial(problem, state))
-        point = point._replace(gradient=_stored(point.gradient))
+        point = point._replace(gradient=stored(point.gradient))
         state, accepted, stalled = self.advance(problem, state, point)
         return state, Report(point, accepted, stop_if((stalled, Status.STALLED)))
 
@@ -260,11 +260,6 @@ def _denoised(problem: Problem, state: DescentState, trial: Sample, noise: Array
     noise = jnp.maximum(noise, 32 * problem.eps * jnp.abs(state.point.value))
     trapezoid = 0.5 * trial.step * (state.search.slope + trial.slope)
     return trial._replace(change=jnp.where(jnp.abs(trial.change) <= noise, trapezoid, trial.change))
-
-
-def _stored(vector: Array) -> Array:
-    """The same vector. XLA recomputes cheap arithmetic for each reader, but never a division."""
-    return vector / jnp.where(vector == vector, 1.0, vector)
 
 
 def longest_step(least: Array, most: Array, direction: Array) -> Array:

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_nl.engine import jacobians
 from jaxopt_nl.engine.problem import Duals, Point, Problem
 from jaxopt_nl.linalg.control import select
 from jaxopt_nl.parts import scaling
@@ -62,7 +62,7 @@ def differentiate(problem: Problem, x: Array, duals: Duals, weight: Array) -> tu
         pull = duals.eq @ problem.eq(at) + duals.ineq @ problem.ineq(at)
         return weight * problem.objective(at) - pull
 
-    return problem.linearize(x), jax.hessian(lagrangian)(x)
+    return problem.linearize(x), jacobians.hessian(lagrangian, x)
 
 
 def no_secant(problem: Problem, x: Array) -> Secant:

@@ -1,0 +1,83 @@
+"""Dense Jacobians and Hessians in as few passes of differentiation as their zeros allow.
+
+Columns that share no row can be found in one forward pass, and rows that share no column in one
+reverse pass (Curtis, Powell and Reid).
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_nl.engine.sparsity import jacobian_pattern
+from jaxopt_nl.linalg.control import stored, vary, varying_axes
+
+_FEW_PASSES = 12  # Up to this many, no pattern is looked for.
+_MOST_GROUPS = 32  # Expanding costs this many selections an entry.
+_REVERSE_COST = 2  # Of a pass, in forward passes.
+
+
+def value_and_jacobian(function: Callable[[Array], Array], x: Array, m: int) -> tuple[Array, Array]:
+    """A vector function of m entries and its Jacobian."""
+    if m == 0:
+        return jnp.zeros(0, x.dtype), jnp.zeros((0, x.size), x.dtype)
+    passes = min(x.size, _REVERSE_COST * m)
+    if passes > _FEW_PASSES:
+        pattern, most = jacobian_pattern(function, x, m), min(passes // 2, _MOST_GROUPS)
+        if (groups := disjoint_groups(pattern.T, most)) is not None:
+            return _by_columns(function, x, pattern, groups)
+        if (groups := disjoint_groups(pattern, most // _REVERSE_COST)) is not None:
+            return _by_rows(function, x, pattern, groups)
+    mode = jax.jacrev if passes == _REVERSE_COST * m else jax.jacfwd
+    jacobian, value = mode(lambda at: (function(at),) * 2, has_aux=True)(x)
+    return value, jacobian
+
+
+def hessian(function: Callable[[Array], Array], x: Array) -> Array:
+    """The Hessian of a scalar function."""
+    return value_and_jacobian(jax.grad(function), x, x.size)[1]
+
+
+def disjoint_groups(masks: np.ndarray, most: int) -> np.ndarray | None:
+    """A group for each row, so that no two in a group overlap; None if `most` do not suffice."""
+    if masks.sum(axis=0).max() > most:
+        return None
+    taken, groups = np.zeros((most, masks.shape[1]), bool), np.zeros(len(masks), np.int32)
+    for i, mask in enumerate(masks):
+        vacant = np.flatnonzero(~taken[:, mask].any(axis=1))
+        if not vacant.size:
+            return None
+        groups[i] = vacant[0]
+        taken[vacant[0]] |= mask
+    return groups
+
+
+def _by_columns(
+    function: Callable[[Array], Array], x: Array, pattern: np.ndarray, groups: np.ndarray
+) -> tuple[Array, Array]:
+    push = jax.vmap(lambda seed: jax.jvp(function, (x,), (seed,)), out_axes=(None, 0))
+    value, sums = push(_seeds(groups, x))
+    return value, _expand(sums, pattern.T, groups).T
+
+
+def _by_rows(
+    function: Callable[[Array], Array], x: Array, pattern: np.ndarray, groups: np.ndarray
+) -> tuple[Array, Array]:
+    value, pull = jax.vjp(function, x)
+    return value, _expand(jax.vmap(pull)(_seeds(groups, value))[0], pattern, groups)
+
+
+def _seeds(groups: np.ndarray, like: Array) -> Array:
+    """For each group, a vector with ones at its members."""
+    members = groups == np.arange(groups.max() + 1)[:, None]
+    return vary(jnp.asarray(members, like.dtype), varying_axes(like))
+
+
+def _expand(sums: Array, masks: np.ndarray, groups: np.ndarray) -> Array:
+    """Each row of a matrix, from the sum of the rows of its group."""
+    choices = (jnp.broadcast_to(row, masks.shape) for row in stored(sums))
+    return jnp.where(
+        masks, lax.select_n(jnp.broadcast_to(groups[:, None], masks.shape), *choices), 0
+    )
