@@ -18,9 +18,8 @@ from jaxopt_nl.engine.tracing import CALLS, interpret
 
 _LARGEST = 2**17  # Entries of one array, beyond which following them takes too long.
 
-_ELEMENTWISE = frozenset(
-    ["add", "add_any", "complex", "conj", "convert_element_type", "copy", "div", "imag", "mul", "neg", "pvary", "real", "select_n", "sub"]
-)  # fmt: skip
+_ELEMENTWISE = {"add", "add_any", "sub", "neg", "mul", "div", "select_n", "copy", "pvary"}
+_ELEMENTWISE |= {"convert_element_type", "complex", "conj", "real", "imag"}
 
 
 class _TooLarge(Exception):

@@ -4,15 +4,12 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 # Up to this order, scalar arithmetic beats a library call for each member of a batch several
 # times over. Its compile time grows like n³.
 _UNROLLED = 6
-_FEW_ROWS = 8
-_SHORT_ROWS = 2048  # Longer sums need pairwise addition in float32.
 
 
 def max_abs(vector: Array) -> Array:
@@ -38,24 +35,6 @@ def divide(numerator: Array | float, denominator: Array, fallback: Array | float
 def diagonal(matrix: Array) -> Array:
     """The diagonal of a square matrix, by a slice where `jnp.diagonal` would gather."""
     return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
-
-
-def inner_products(rows: Array, vector: Array) -> tuple[Array, Array, Array]:
-    """AA', Av and v'v. For a few short rows one pass over the columns forms them all."""
-    n = len(rows)
-    if n > _FEW_ROWS or len(vector) > _SHORT_ROWS:
-        return rows @ rows.T, rows @ vector, jnp.sum(vector * vector)
-    factors = [*(lax.index_in_dim(rows, i, keepdims=False) for i in range(n)), vector]
-    pairs = [(i, j) for i in range(n + 1) for j in range(i + 1)]
-    sums = lax.reduce(
-        [factors[i] * factors[j] for i, j in pairs],
-        [np.zeros((), rows.dtype)] * len(pairs),
-        lambda a, b: list(map(lax.add, a, b)),
-        (0,),
-    )
-    entry = dict(zip(pairs, sums, strict=True))
-    gram = jnp.stack([entry[max(i, j), min(i, j)] for i in range(n) for j in range(n)])
-    return gram.reshape(n, n), jnp.stack([entry[n, j] for j in range(n)]), entry[n, n]
 
 
 def cholesky(matrix: Array) -> tuple[Array, Array]:

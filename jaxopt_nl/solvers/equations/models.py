@@ -11,7 +11,7 @@ from jax import Array
 from jaxopt_nl.engine import losses
 from jaxopt_nl.engine.problem import Point, Problem
 from jaxopt_nl.linalg.control import fori_loop, rarely, select, vary, varying_axes, while_loop
-from jaxopt_nl.linalg.dense import diagonal, divide, inner_products
+from jaxopt_nl.linalg.dense import diagonal, divide
 from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.linalg.least_squares import Subproblem, by_cholesky, by_svd
 from jaxopt_nl.linalg.truncated_cg import steihaug_step
@@ -54,8 +54,8 @@ class DenseModel:
     @classmethod
     def of(cls, x: Array, residual: Array, columns: Array) -> "DenseModel":
         """The model with this r and J'."""
-        gram, gradient, square = inner_products(columns, residual)
-        return cls(Point(x, 0.5 * square, gradient, residual), columns, gram)
+        point = Point(x, 0.5 * jnp.sum(residual * residual), columns @ residual, residual)
+        return cls(point, columns, columns @ columns.T)
 
     @classmethod
     def at(cls, problem: Problem, x: Array) -> "DenseModel":
