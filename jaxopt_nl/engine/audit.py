@@ -14,7 +14,8 @@ from jax import Array
 from jaxopt_nl.engine import divergence, verdict
 from jaxopt_nl.engine.problem import Duals, Kind, Point, Problem, Quadratic
 from jaxopt_nl.engine.verdict import Evidence, Scales
-from jaxopt_nl.linalg.control import once, select, while_loop, zeros_like_result
+from jaxopt_nl.linalg.control import select, while_loop, zeros_like_result
+from jaxopt_nl.linalg.dense import max_abs
 from jaxopt_nl.linalg.generic import generic_vector
 
 _PROBES = 8
@@ -26,7 +27,6 @@ _NEGLIGIBLE = 1e-15  # A derivative this far below the largest one is not asked 
 class _Probing(NamedTuple):
     done: Array  # The number of probes so far.
     passes: Array
-    on_ray: Array
     centre: Evidence
     previous: Array
     curvature: Array  # Of the errors.
@@ -37,11 +37,11 @@ class _Probing(NamedTuple):
 
 def audit(
     problem: Problem, x: Array, duals: Duals, scales: Scales, x0: Array, wanted: Array
-) -> tuple[Array, Array, Scales]:
+) -> tuple[Array, Evidence, Scales]:
     """Judge x with its curvature and rounding known. Nothing is evaluated unless `wanted`.
 
     Returns:
-        Whether x passes, whether it lies on a ray, and the scales learnt on the way.
+        Whether x passes, what was found there, and the scales learnt on the way.
     """
     forces = verdict.count_forces(problem)
     stride = problem.eps ** (1 / 3)
@@ -79,22 +79,27 @@ def audit(
         if problem.quadratic is not None:
             centre, known = _quadratic_rounding(problem, problem.quadratic, centre)
             floor += known
-        floors = _floors(problem, centre, scales, x0, *jnp.split(floor, [forces]))
+        force, rows = jnp.split(floor, [forces])
+        if problem.constrained and problem.quadratic is None:
+            # Huge multipliers must not let their rounding hide the slope of the objective.
+            slope = jnp.maximum(scales.home[0], max_abs(centre.gradient))
+            own = problem.eps**0.25 * slope + 1e3 * problem.eps * state.bending
+            force = jnp.minimum(force, own)
+        floors = _floors(problem, centre, scales, x0, force, rows)
         result = verdict.judge(problem, centre, learnt(state), *floors)
-        on_ray = jnp.asarray(False)
+        passes = result.passes & jnp.isfinite(centre.value)
         if not problem.has_residual:
-            on_ray = divergence.on_a_ray(problem, centre, x0, scales)
-        passes, on_ray = once(result.passes & jnp.isfinite(centre.value) & ~on_ray, on_ray)
-        return state._replace(passes=passes, on_ray=on_ray)
+            passes &= ~divergence.on_a_ray(problem, centre, x0, scales)
+        return state._replace(passes=passes)
 
     blank, no = jnp.zeros_like(seen), jnp.asarray(False)
     centre = zeros_like_result(lambda: _evaluate(problem, x, duals))
     state = while_loop(
         lambda state: wanted & ~state.passes & (state.done < _PROBES),
         probe,
-        _Probing(jnp.int32(0), no, no, centre, blank, blank, blank[:forces], blank, blank),
+        _Probing(jnp.int32(0), no, centre, blank, blank, blank[:forces], blank, blank),
     )
-    return state.passes, state.on_ray, learnt(state)
+    return state.passes, state.centre, learnt(state)
 
 
 def _errors(at: Evidence) -> Array:
@@ -145,7 +150,7 @@ def _floors(
 ) -> tuple[Array, Array]:
     """What to forgive of each force and row, given the measured effect of rounding."""
     # Far enough out every error is rounding, so a runaway x earns only a limited allowance.
-    runaway = verdict.remoteness(at.x, x0) > verdict.HOME
+    runaway = ~verdict.is_near(at.x, x0)
 
     def limited(floor: Array, scale: Array, unit: Array | float) -> Array:
         limit = jnp.maximum(problem.eps**0.5 * scale, jnp.sqrt(problem.tol) * unit)

@@ -30,10 +30,25 @@ def on_a_ray(problem: Problem, at: Evidence, x0: Array, scales: Scales) -> Array
     return collapsed & (max_abs(at.force * way) > 1e-2 * jnp.abs(at.value))
 
 
-def too_far_to_follow(problem: Problem, x: Array, x0: Array, ended: Array) -> Array:
-    """Whether x has grown so large that rounding throws it off any ray that is not an axis."""
-    growth = max_abs(x / jnp.maximum(jnp.abs(x0), 1.0))
-    return growth > jnp.where(ended, max(1e-3 / problem.eps, 1e6), 1e14).astype(x.dtype)
+def too_far_to_follow(
+    problem: Problem, at: Evidence, x0: Array, scales: Scales, ended: Array
+) -> Array:
+    """Whether x is on a ray, so far out that rounding throws it off unless it is an axis.
+
+    A solver that has ended may have been thrown off sooner. Then what counts is how far the ray
+    must go on, given how little its slope has flattened on the way.
+    """
+    growth = max_abs(at.x / jnp.maximum(jnp.abs(x0), 1.0))
+    flattening = jnp.abs(1 - at.gradient @ (at.x - x0) / (at.value - scales.first_value))
+    implied = growth / jnp.fmin(jnp.maximum(flattening, problem.eps**0.5), 1.0)
+    far = jnp.where(ended, implied > max(1e-3 / problem.eps, 1e6), growth > 1e14)
+    return far & on_a_ray(problem, at, x0, scales)
+
+
+def blurs_rows(problem: Problem, x: Array, x0: Array, was_feasible: Array) -> Array:
+    """Whether x is so far out that a violation proves nothing; sooner if there once was none."""
+    limit = jnp.where(was_feasible, problem.eps**-0.4, problem.eps**-1.5).astype(x.dtype)
+    return max_abs(x) > limit * jnp.maximum(max_abs(x0), 1.0)
 
 
 def feasible_far_out(problem: Problem, x: Array, violation: Array, was_feasible: Array) -> Array:

@@ -23,6 +23,7 @@ AWAITS_AUDIT = 16
 
 _PATIENCE = 10  # Ticks without a better point that prompt an audit.
 _TICKS_PER_STEP = 50
+_LONG = 100  # Steps after which a solve that is still falling may be crawling down a ray.
 
 
 class Best(NamedTuple):
@@ -125,18 +126,18 @@ class Machine:
         """Audit the best point if the status awaits that; otherwise change nothing."""
         problem, outcome, x0 = self.problem, progress.outcome, self.start.x
         best, waiting, status = outcome.best, is_waiting(progress), outcome.status % AWAITS_AUDIT
-        passes, lost, scales = audit(problem, best.x, best.duals, progress.scales, x0, waiting)
+        passes, at, scales = audit(problem, best.x, best.duals, progress.scales, x0, waiting)
+        lost = jnp.asarray(False)
         if not problem.has_residual:
-            lost &= divergence.too_far_to_follow(
-                problem, best.x, x0, ~is_any(status, Status.RUNNING)
-            )
+            ended = ~is_any(status, Status.RUNNING)
+            lost = waiting & divergence.too_far_to_follow(problem, at, x0, scales, ended)
             lost &= divergence.feasible_far_out(
                 problem, best.x, best.violation, progress.was_feasible
             )
         status = _or_else(stop_if((passes, Status.SUCCESS), (lost, Status.UNBOUNDED)), status)
         return progress._replace(
             outcome=outcome._replace(status=status),
-            scales=scales,
+            scales=select(verdict.is_near(best.x, x0), scales, progress.scales),
             idle=jnp.where(waiting, -(progress.ticks // 4) - _PATIENCE // 2, progress.idle),
         )
 
@@ -152,10 +153,7 @@ class Machine:
         stop = stop_if() if report.stop is None else report.stop.astype(jnp.int32)
 
         if problem.constrained:
-            # Feasibility that was lost only far out is rounding, and proves nothing.
-            lost = progress.was_feasible & (
-                max_abs(at.x) > 1e6 * jnp.maximum(max_abs(self.start.x), 1.0)
-            )
+            lost = divergence.blurs_rows(problem, at.x, self.start.x, progress.was_feasible)
             stop = jnp.where(lost & is_any(stop, Status.INFEASIBLE), int(Status.STALLED), stop)
 
         solved = accepted & finite & errors.passes & ~hold
@@ -173,14 +171,16 @@ class Machine:
         evals = outcome.evals + jnp.asarray(report.evals, jnp.int32)
         iterate = Iterate(steps, evals, at.x, at.value, errors.optimality, errors.violation)
         history = self._observe(outcome.history, iterate, accepted)
-        was_feasible = progress.was_feasible
+        was_feasible, moved = progress.was_feasible, keep
         if problem.constrained:
+            # A violation in large units stays large while x only dithers at a solution.
+            moved &= jnp.any(jnp.abs(at.x - outcome.best.x) > problem.eps**0.75 * max_abs(at.x))
             was_feasible |= errors.violation <= jnp.sqrt(problem.tol)
         progress = Progress(
             Outcome(stop, steps, evals, select(keep, best, outcome.best), history),
-            select(accepted & finite, scales, progress.scales),
+            select(keep & finite, scales, progress.scales),
             progress.ticks + 1,
-            jnp.where(keep, jnp.minimum(progress.idle + 1, 0), progress.idle + 1),
+            jnp.where(moved, jnp.minimum(progress.idle + 1, 0), progress.idle + 1),
             jnp.where(keep, records, progress.records),
             jnp.where(keep, hold, progress.held),
             was_feasible,
@@ -209,6 +209,7 @@ class Machine:
         curious = ~progress.held & (progress.idle >= jnp.where(nearly, 0, _PATIENCE))
         # A solve that was cut off while it still made progress is not at the limit of rounding.
         cut_off = is_any(status, Status.MAX_STEPS) & (progress.idle < 3)
+        cut_off &= ~verdict.has_collapsed(best.value, progress.scales) | (outcome.steps < _LONG)
         wanted = curious | ~(is_any(status, Status.RUNNING) | cut_off)
         return jnp.where(wanted, status + AWAITS_AUDIT, status)
 
@@ -221,7 +222,11 @@ class Machine:
         plain = relative = jnp.maximum(errors.optimality, errors.violation)
         if problem.constrained:
             # Far from a solution, value and violation trade off in ways only the solver knows.
-            ahead &= errors.violation <= best.violation
+            sunk = verdict.has_collapsed(at.value, scales) & (at.value < 2 * best.value)
+            sunk &= divergence.feasible_far_out(
+                problem, at.x, errors.violation, progress.was_feasible
+            )
+            ahead &= (errors.violation <= best.violation) | sunk
             ahead |= progress.records[0] > jnp.sqrt(problem.tol)
         else:
             relative = verdict.relative_error(problem, at, scales)

@@ -29,6 +29,13 @@ class Status(enum.IntEnum):
     NONCONVEX = 8
     RUNNING = 9
 
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        # Some versions of Python do not look an array up among the members.
+        if isinstance(value, Array | np.ndarray) and value.size == 1:
+            return next((status for status in cls if status == value.item()), None)
+        return None
+
     @property
     def advice(self) -> str:
         """One sentence on what happened and what to try next."""

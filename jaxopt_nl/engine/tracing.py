@@ -37,7 +37,9 @@ class Traced:
 def trace(function: Callable[..., Any], *examples: Any) -> Traced:
     """Trace `function` for arguments shaped like `examples`."""
     closed, shapes = jax.make_jaxpr(lambda *at: function(*at), return_shape=True)(*examples)
-    return Traced(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes))
+    # Newer versions of JAX attach the constants to the program, which must not keep tracers alive.
+    program = closed.jaxpr.replace(constvars=closed.jaxpr.constvars)
+    return Traced(list(closed.consts), program, jax.tree.structure(shapes))
 
 
 def equations(program: Any) -> Iterator[Any]:

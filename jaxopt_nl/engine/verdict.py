@@ -11,10 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.engine.problem import Duals, Kind, Point, Problem
-from jaxopt_nl.linalg.dense import max_abs
+from jaxopt_nl.linalg.dense import divide, max_abs
 
-HOME = 100.0
-"""The `remoteness` within which x counts as near the start."""
+_HOME = 100.0  # How many times x may outgrow the start and still be near it.
 
 
 class Evidence(NamedTuple):
@@ -101,28 +100,35 @@ def widen(problem: Problem, scales: Scales, x: Array, gradient: Array, rows: Arr
     )
 
 
-def observe(problem: Problem, scales: Scales, at: Evidence, x0: Array) -> Scales:
+def observe(problem: Problem, before: Scales, at: Evidence, x0: Array) -> Scales:
     """The scales once an iterate has been seen as well."""
-    scales = widen(problem, scales, at.x, at.gradient, at.rows)
+    scales = widen(problem, before, at.x, at.gradient, at.rows)
+    # The first residual of a root problem is its scale; a constraint may start out satisfied.
+    near = scales.home[1] == 0 if problem.kind is Kind.ROOT else is_near(at.x, x0)
     if problem.constrained:
         # What the constraints add to a force counts, but multipliers may be wild at first.
-        force = jnp.minimum(jnp.abs(at.force), _typical_force(problem, scales, at.x))
-        seen = jnp.where(scales.gradient > 0, jnp.maximum(scales.gradient, force), 0.0)
-        scales = scales._replace(gradient=seen)
+        length = jnp.maximum(jnp.abs(at.x), 1.0)
+        share = jnp.minimum(divide(max_abs(at.gradient * length), max_abs(at.force * length)), 1.0)
+        seen = jnp.maximum(scales.gradient, share * jnp.abs(at.force))
+        # Iterates need not descend here, and the slopes on a far excursion are no unit.
+        scales = scales._replace(
+            gradient=jnp.where(
+                (scales.gradient > 0) & (near | (before.gradient == 0)), seen, before.gradient
+            ),
+            slope=jnp.where(near | (before.slope == 0), scales.slope, before.slope),
+        )
     home = jnp.maximum(scales.home, jnp.stack([max_abs(at.gradient), max_abs(at.rows)]))
-    # The first residual of a root problem is its scale; a constraint may start out satisfied.
-    near = scales.home[1] == 0 if problem.kind is Kind.ROOT else remoteness(at.x, x0) <= HOME
     return scales._replace(home=jnp.where(near, home, scales.home))
 
 
-def remoteness(x: Array, x0: Array) -> Array:
-    """How many times an entry of x has outgrown its start or, if that was zero, all of them."""
-    return max_abs(x / jnp.where(x0 == 0, jnp.maximum(max_abs(x0), 1.0), x0))
+def is_near(x: Array, x0: Array) -> Array:
+    """Whether no entry of x has far outgrown its start or, if that was zero, all of them."""
+    return max_abs(x / jnp.where(x0 == 0, jnp.maximum(max_abs(x0), 1.0), x0)) <= _HOME
 
 
 def has_collapsed(value: Array, scales: Scales) -> Array:
-    """Whether f has fallen far below zero, measured by its size at the start."""
-    return value < -1e3 * jnp.abs(scales.first_value)
+    """Whether f has fallen well below zero, measured by its size at the start."""
+    return value < -2 * jnp.abs(scales.first_value)
 
 
 def relative_error(problem: Problem, at: Evidence, scales: Scales) -> Array:
@@ -173,7 +179,7 @@ def _stationarity(
         # Forces cancel here, so they are judged relative to their size. A variable that the
         # objective ignores has no scale of its own.
         error = excess / jnp.maximum(jnp.abs(at.gradient), 1.0)
-        scale = jnp.where(scale > 0, scale, _typical_force(problem, scales, at.x))
+        scale = jnp.where(scale > 0, scale, _slope(problem, scales) / jnp.maximum(size, 1.0))
     if problem.bounded:
         # A bound takes up the force, and force times distance is what could still be gained.
         distance = jnp.maximum(room(problem, at.x, at.force) - 4 * problem.eps * size, 0.0)
@@ -196,10 +202,6 @@ def _allowed_overall(problem: Problem, scales: Scales) -> Array:
     """`tol` for an objective of ordinary size; for a tiny one, about as strict in proportion."""
     slope = _slope(problem, scales)
     return problem.tol * jnp.minimum(jnp.where(slope < problem.tol, slope / 10, 10 * slope), 1.0)
-
-
-def _typical_force(problem: Problem, scales: Scales, x: Array) -> Array:
-    return _slope(problem, scales) / jnp.maximum(jnp.abs(x), 1.0)
 
 
 def _slope(problem: Problem, scales: Scales) -> Array:

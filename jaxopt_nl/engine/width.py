@@ -35,7 +35,7 @@ def _on_cpu() -> bool:
 
 def _largest_intermediate(tick: Traced) -> int:
     """The largest array that a tick computes, leaving out rearrangements of its shared data."""
-    shared = {variable.aval.size for variable in tick.program.constvars}
+    shared = {array.size for array in tick.captured}
     made = (out.aval for equation in equations(tick.program) for out in equation.outvars)
     sized = (value for value in made if hasattr(value, "size") and value.size not in shared)
     return max(map(_bytes, sized), default=0)

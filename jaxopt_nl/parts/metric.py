@@ -1,6 +1,5 @@
 """The metric M behind the `preconditioner` option, of which only M⁻¹ is ever given."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -39,8 +38,8 @@ def dual_norm(preconditioner: Preconditioner, gradient: Array) -> Array:
     return jnp.sqrt(gradient @ precondition(preconditioner, gradient))
 
 
-def guess_units(x: Array, gradient: Array) -> Array:
-    """The relative size of each variable: 1, unless x and the gradient agree on one far from that.
+def guess_units(x: Array, gradient: Array, spread: Array) -> Array:
+    """The relative size of each variable: 1, unless x and the gradient agree on `spread` or more.
 
     In units c times smaller, x_i is c times larger and g_i is c times smaller. Either alone can
     be chance, so the one that is nearer to its vector's typical size decides.
@@ -54,7 +53,7 @@ def guess_units(x: Array, gradient: Array) -> Array:
 
     by_x, by_gradient = excess(x), -excess(gradient)
     agreed = jnp.clip(0.0, jnp.minimum(by_x, by_gradient), jnp.maximum(by_x, by_gradient))
-    odd = jnp.max(agreed) - jnp.min(agreed) > math.log(100)
+    odd = jnp.max(agreed) - jnp.min(agreed) > jnp.log(spread).astype(x.dtype)
     return jnp.where(odd, jnp.exp(agreed), 1.0)
 
 

@@ -8,15 +8,59 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.engine.problem import Problem
+from jaxopt_nl.linalg.control import while_loop
+from jaxopt_nl.linalg.dense import max_abs
+
+_ODD = 9.0  # Bits by which a column must stand out to be given a unit of its own.
+_SWEEPS = 8
 
 
-def lengths(problem: Problem, x: Array) -> Array:
-    """A long move for each variable: max(1, |x|), or the width of its box if that is less."""
-    length = jnp.maximum(1.0, jnp.abs(x))
+def lengths(problem: Problem, x: Array, units: Array | float = 1.0) -> Array:
+    """A long move for each variable: max(unit, |x|), or the width of its box if that is less."""
+    length = jnp.maximum(units, jnp.abs(x))
     if not problem.bounded:
         return length
     width = problem.upper - problem.lower
     return jnp.where(width > 0, jnp.minimum(length, width), length)
+
+
+def find_units(problem: Problem, x: Array, derivatives: Array) -> Array:
+    """The unit of each variable: 1, unless all derivatives in it are far from those in the others.
+
+    Any one entry can be small or large by chance, so the row in which a column stands out least
+    decides. The oddest columns are corrected first, since they distort the means of the rows.
+
+    Args:
+        problem: The problem.
+        x: The point.
+        derivatives: Rows that would each be even if all variables had the same unit.
+    """
+    entries = (derivatives != 0) & jnp.isfinite(derivatives)
+    count = jnp.sum(entries, axis=1, keepdims=True, dtype=x.dtype)
+    compared, bits = entries & (count > 1), _exponent(derivatives)
+    witnesses = jnp.maximum(jnp.sum(compared, axis=0, dtype=x.dtype), 1.0)
+
+    def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        units, left = carry
+        length = lengths(problem, x, units)
+        sizes = jnp.where(entries, bits + _exponent(length)[None], 0.0)
+        excess = sizes - jnp.sum(sizes, axis=1, keepdims=True) / jnp.maximum(count, 1.0)
+        least = jnp.min(jnp.where(compared, excess, jnp.inf), axis=0)
+        most = jnp.max(jnp.where(compared, excess, -jnp.inf), axis=0)
+        agreed = jnp.where(least <= most, jnp.clip(0.0, least, most), 0.0)
+        mean = jnp.sum(jnp.where(compared, excess, 0.0), axis=0) / witnesses
+        wanted = length * jnp.exp2(-mean)
+        agreed = jnp.where(lengths(problem, x, wanted) == length, 0.0, agreed)
+        odd = jnp.abs(agreed) > jnp.maximum(_ODD, 0.75 * max_abs(agreed))
+        return jnp.where(odd, size_or(wanted, 1.0), units), jnp.where(jnp.any(odd), left - 1, 0)
+
+    return while_loop(lambda carry: carry[1] > 0, sweep, (jnp.ones_like(x), jnp.int32(_SWEEPS)))[0]
+
+
+def _exponent(array: Array) -> Array:
+    """log₂|array| to within one, plus a constant."""
+    bits = jnp.abs(array).view(f"int{8 * array.dtype.itemsize}")
+    return (bits >> jnp.finfo(array.dtype).nmant).astype(jnp.int32).astype(array.dtype)
 
 
 def variation(derivative: Array, length: Array) -> Array:

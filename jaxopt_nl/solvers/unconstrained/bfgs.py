@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.linalg.control import rarely
+from jaxopt_nl.linalg.dense import divide
 from jaxopt_nl.parts.box_step import box_step
 from jaxopt_nl.parts.line_search.base import LineSearch
 from jaxopt_nl.parts.line_search.descent import Descent, Move, blind_step
@@ -31,7 +32,7 @@ class BFGS(Descent):
         line_search: The search. Steps with s'y ≤ 0, which Wolfe's conditions rule out, give no
             update.
         preconditioner: M⁻¹, the first B. By default that is the multiple of the identity which
-            moves x by about 1, or a diagonal matrix if the start shows variables of very
+            moves x by about 1, or a diagonal matrix if the start or the first step shows variables of very
             different sizes.
         self_scaling: Whether to choose τ and κ to save steps; otherwise both are 1. The update
             corrects a B that is too small only slowly, so τ enlarges it until κy'By ≥ s'y (and
@@ -56,8 +57,9 @@ class BFGS(Descent):
         return _Memory(jnp.zeros((x.size, x.size), x.dtype), jnp.asarray(True), jnp.zeros_like(x))
 
     def turn(self, problem: Problem, memory: _Memory, move: Move) -> tuple[_Memory, Array, float]:
+        unscaled = move.fresh | (memory.blank & move.taken)
+        memory = rarely(unscaled, lambda old: self._first(problem, old, move), memory)
         memory = self._update(memory, move, move.free_y(problem))
-        memory = rarely(move.fresh, lambda old: self._reset(problem, old, move), memory)
         x, g = move.point.x, move.point.gradient
         if not problem.bounded:
             return memory, -(memory.inverse @ g), 1.0
@@ -82,13 +84,20 @@ class BFGS(Descent):
         inverse = scale * inverse + (jnp.outer(u, v) + jnp.outer(v, u))
         return _Memory(inverse, blank & ~learn, memory.units)
 
-    def _reset(self, problem: Problem, memory: _Memory, move: Move) -> _Memory:
-        x, g, units = move.point.x, move.free_gradient(problem), memory.units
+    def _first(self, problem: Problem, memory: _Memory, move: Move) -> _Memory:
+        """The B that the updates start from."""
+        x, g, units, renew = move.point.x, move.point.gradient, memory.units, move.fresh
         if self.preconditioner is not None:
-            return _Memory(inverse_metric(self.preconditioner, x), jnp.asarray(True), units)
-        units = jnp.where(units == 0, guess_units(x, move.point.gradient), units)
-        diagonal = blind_step(x / units, g * units) * units * units
-        return _Memory(jnp.diag(diagonal), jnp.asarray(True), units)
+            first = inverse_metric(self.preconditioner, x)
+        else:
+            # A variable that starts at zero hides its unit until a step has changed the gradient.
+            opening, units = units[0] == 0, jnp.where(units == 0, 1.0, units)
+            sizes = jnp.where(opening, x, jnp.where(move.taken, divide(1.0, move.y * units), 0.0))
+            change = guess_units(sizes, g * units, jnp.where(opening, 1e2, 1e5))
+            units, renew = units * change, renew | jnp.any(change != 1)
+            downhill = move.free_gradient(problem) * units
+            first = jnp.diag(blind_step(x / units, downhill) * units * units)
+        return _Memory(jnp.where(renew, first, memory.inverse), jnp.asarray(True), units)
 
     def default_max_steps(self, problem: Problem) -> int:
         return 10000

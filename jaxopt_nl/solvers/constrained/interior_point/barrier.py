@@ -88,8 +88,10 @@ def remeasure(
 ) -> Subproblem:
     """The subproblem in the units found at a new point. A fresh one starts μ at `level`."""
     m_eq = sides.problem.m_eq
-    bend = 0.01 * abs(diagonal(model.hessian)) * model.length
-    unit = scaling.variation(jnp.maximum(abs(model.gradient), bend), model.length)
+    # Curvature grows with the multipliers and they with the unit, so it may only hold that up.
+    bend = scaling.variation(0.01 * diagonal(model.hessian) * model.length, model.length)
+    bend = jnp.where(fresh, bend, jnp.minimum(bend, sub.unit))
+    unit = jnp.maximum(scaling.variation(model.gradient, model.length), bend)
     unit = scaling.size_or(jnp.maximum(unit, jnp.where(fresh, 0.0, 0.01 * sub.unit)), sub.unit)
     unit = jnp.where(sub.restoring, sub.unit, unit)
     sizes = scaling.row_sizes(model.rows, model.jacobian, model.length, sub.sizes)
@@ -101,7 +103,7 @@ def remeasure(
     held = jnp.where(sub.restoring, jnp.maximum(sizes, sub.sizes), jnp.minimum(sizes, sub.sizes))
     sizes = jnp.where(fresh | (feasible & ~sub.restoring), sizes, held)
     first = unit * jnp.where(sub.restoring, 0.1 * jnp.minimum(sub.entry, 1.0), level)
-    span = jnp.maximum(sub.span, 1e-6 * model.length)
+    span = jnp.maximum(sub.span, jnp.maximum(1e-6 * model.length, model.units))
     return Subproblem(jnp.where(fresh, first, sub.barrier), unit, sizes, span, sub.entry)
 
 
@@ -140,8 +142,10 @@ def centre(
     slack = jnp.maximum(model.rows[m_eq:], jnp.where(fresh, push * sizes, sides.of_ineq(at.gap)))
     gap = jnp.concatenate([at.gap[: sides.bounds], slack])
     central = sub.barrier / gap
-    first = jnp.minimum(central, sub.unit / sides.extents(model.length, sub.sizes))
-    z = jnp.where(fresh, first, jnp.clip(at.z, central / _SPREAD, central * _SPREAD))
+    usual = sub.unit / sides.extents(model.length, sub.sizes)
+    # Once μ is tiny, the rounding of a gap must not wipe out a multiplier of ordinary size.
+    z = jnp.clip(at.z, central / _SPREAD, jnp.maximum(central * _SPREAD, RUNAWAY * usual))
+    z = jnp.where(fresh, jnp.minimum(central, usual), z)
     return Iterate(at.x, gap, at.y, jnp.where(sides.present, z, 0.0))
 
 

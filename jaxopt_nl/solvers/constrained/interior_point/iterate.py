@@ -12,6 +12,8 @@ from jax import Array
 
 from jaxopt_nl.engine.problem import Duals, Problem
 
+_TINY = 1e-5  # A start and a bound that are both this small suggest a small unit.
+
 
 class Iterate(NamedTuple):
     """A primal-dual point, or a step between two."""
@@ -67,6 +69,15 @@ class Sides:
             return x
         pushed = jnp.clip(x, self.problem.lower + lower, self.problem.upper - upper)
         return jnp.where(self.free, pushed, x)
+
+    def enter(self, x: Array, share: float, lengths: Array) -> Array:
+        """A start, moved inside by a share of each length, or of its own size if that is tiny."""
+
+        def depth(bound: Array) -> Array:
+            size = jnp.maximum(abs(x), abs(bound))
+            return share * jnp.where((size > 0) & (size < _TINY * lengths), size, lengths)
+
+        return self.push(x, depth(self.problem.lower), depth(self.problem.upper))
 
     def advance(self, at: Iterate, step: Iterate, length: Array) -> Iterate:
         """at + length·step; the step in z is taken whole.

@@ -23,6 +23,7 @@ class State(NamedTuple):
     """The point to evaluate next, and what it will be judged against."""
 
     start: Array  # The first x.
+    units: Array
     trial: Iterate
     search: Search
     subproblem: Subproblem
@@ -77,13 +78,14 @@ class InteriorPoint(Solver):
         rows = problem.m_eq + problem.m_ineq
         problem.require_dense(max(problem.n, rows), problem.n, self, "AugmentedLagrangian")
         sides, span = Sides(problem), scaling.lengths(problem, start.x)
-        x = start.x if start.warm else sides.push(start.x, PUSH * span, PUSH * span)
+        x = start.x if start.warm else sides.enter(start.x, PUSH, span)
         z = jnp.maximum(sides.join(start.lower, start.upper, start.duals.ineq), 0.0)
         gap = sides.gaps(x, jnp.ones(problem.m_ineq, x.dtype))
         at = Iterate(x, gap, start.duals.eq, jnp.where(sides.present, z, 0.0))
         zero, one, count = jnp.zeros((), x.dtype), jnp.ones((), x.dtype), jnp.int32(0)
         return State(
             start=x,
+            units=jnp.ones_like(x),
             trial=at,
             search=Search(at, at, one, zero, zero, zero, zero, zero, count),
             subproblem=Subproblem(one, one, jnp.ones(rows, x.dtype), span, zero),
@@ -140,7 +142,7 @@ class InteriorPoint(Solver):
 
         # The Newton step from an accepted point; from a refused one, its correction.
         way = newton.direction(sides, sub, local, at, errors, damping, state.shift, accepted)
-        longest = jnp.minimum(way.longest, search.reach(at.x, way.step.x, fresh))
+        longest = jnp.minimum(way.longest, search.reach(at.x, way.step.x, local.units, fresh))
         at = at._replace(y=jnp.where(way.runaway, 0.0, at.y))
         switch = switching_length(theta, -way.slope / sub.unit)
         onward = Search(
@@ -159,6 +161,7 @@ class InteriorPoint(Solver):
         chosen = select(correcting & ~turn.fresh, onward, search)
         following = State(
             start=state.start,
+            units=jnp.where(accepted, local.units, state.units),
             trial=sides.advance(chosen.base, chosen.step, chosen.length),
             search=search,
             subproblem=sub._replace(entry=turn.entry),
@@ -184,4 +187,8 @@ class InteriorPoint(Solver):
             point = problem.linearize(x)
             secant = model.learn(sides, secant, point, duals, state.fresh | restoring)
             hessian = weight * secant.matrix
-        return point, model.expand(sides, point, hessian, restoring), secant
+        return (
+            point,
+            model.expand(sides, point, hessian, restoring, state.units, state.fresh),
+            secant,
+        )

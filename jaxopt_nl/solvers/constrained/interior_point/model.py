@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxopt_nl.engine import jacobians
 from jaxopt_nl.engine.problem import Duals, Point, Problem
-from jaxopt_nl.linalg.control import select
+from jaxopt_nl.linalg.control import rarely, select
+from jaxopt_nl.linalg.dense import diagonal
 from jaxopt_nl.parts import scaling
 from jaxopt_nl.parts.curvature.updates import damped_bfgs
 from jaxopt_nl.solvers.constrained.interior_point.iterate import Sides
@@ -22,6 +23,7 @@ class Model(NamedTuple):
         rows: The equalities, then the inequalities.
         jacobian: Their Jacobian.
         hessian: The Hessian of the Lagrangian, with 0 for any entry that is not finite.
+        units: The unit of each variable.
         length: A long move for each variable.
     """
 
@@ -30,6 +32,7 @@ class Model(NamedTuple):
     rows: Array
     jacobian: Array
     hessian: Array
+    units: Array
     length: Array
 
 
@@ -42,17 +45,22 @@ class Secant(NamedTuple):
     jacobian: Array
 
 
-def expand(sides: Sides, point: Point, hessian: Array, restoring: Array) -> Model:
-    """The model at a point with Jacobians."""
-    free = sides.free
-    return Model(
-        point.value,
-        jnp.where(free & ~restoring, point.gradient, 0.0),
-        jnp.concatenate([point.eq, point.ineq]),
-        jnp.where(free[None, :], _jacobian(point), 0.0),
-        jnp.where(jnp.isfinite(hessian) & free[:, None] & free[None, :], hessian, 0.0),
-        scaling.lengths(sides.problem, point.x),
-    )
+def expand(
+    sides: Sides, point: Point, hessian: Array, restoring: Array, units: Array, fresh: Array
+) -> Model:
+    """The model at a point with Jacobians. Units are found anew if it is fresh or any is odd."""
+    problem, free = sides.problem, sides.free
+    gradient = jnp.where(free & ~restoring, point.gradient, 0.0)
+    jacobian = jnp.where(free[None, :], _jacobian(point), 0.0)
+    hessian = jnp.where(jnp.isfinite(hessian) & free[:, None] & free[None, :], hessian, 0.0)
+
+    def find(_: Array) -> Array:
+        rows = jnp.stack([gradient, jnp.sqrt(abs(diagonal(hessian)))])
+        return scaling.find_units(problem, point.x, jnp.concatenate([rows, jacobian, hessian]))
+
+    units = rarely(fresh | jnp.any(units != 1), find, units)
+    rows, length = jnp.concatenate([point.eq, point.ineq]), scaling.lengths(problem, point.x, units)
+    return Model(point.value, gradient, rows, jacobian, hessian, units, length)
 
 
 def differentiate(problem: Problem, x: Array, duals: Duals, weight: Array) -> tuple[Point, Array]:

@@ -25,7 +25,7 @@ class Watch(NamedTuple):
     Attributes:
         short: How many steps in a row were short, or left the violation as it was.
         idle: How many steps in a row changed nothing but rounding errors.
-        wild: How many steps since the last restart needed a huge inertia correction.
+        wild: How many steps since the last restart needed a huge inertia correction, in vain.
         restarts: How often the method has started again.
         caution: The factor on the first barrier, which grows with each return to the start.
         target: The violation that ends restoration. It falls tenfold each time, so the two
@@ -49,11 +49,12 @@ class Watch(NamedTuple):
         tiny &= sub.restoring | (new.violation <= NEARLY_FEASIBLE)
         flat = (abs(new.slope) <= 10 * eps * abs(new.merit)) & (new.error > 0.9 * old.error)
         flat &= sub.restoring | ~new.infeasible(eps)
-        short, idle = once(stuck, tiny | flat)
+        falling = (new.violation <= NEARLY_FEASIBLE) & (new.merit < old.merit - 1e-4 * sub.unit)
+        short, idle, wild = once(stuck, tiny | flat, (shift > 1e3) & ~sub.restoring & ~falling)
         return self._replace(
             short=jnp.where(short, self.short + 1, 0),
             idle=jnp.where(idle, self.idle + 1, 0),
-            wild=jnp.where((shift > 1e3) & ~sub.restoring, self.wild + 1, self.wild),
+            wild=jnp.where(wild, self.wild + 1, self.wild),
         )
 
 

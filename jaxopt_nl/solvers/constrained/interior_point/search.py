@@ -66,14 +66,15 @@ class Search(NamedTuple):
         """The θ and the φ that count as progress from the base."""
         return (1 - _MARGIN) * self.violation, self.merit - _ARMIJO * self.violation * sub.unit
 
-    def reach(self, x: Array, dx: Array, fresh: Array) -> Array:
+    def reach(self, x: Array, dx: Array, units: Array, fresh: Array) -> Array:
         """The share of the next step that moves no variable too far beyond what has been tried.
 
         The limit grows fast while steps run into it, so a ray is soon followed to its end.
         """
-        last = max_abs(self.length * self.step.x / jnp.maximum(abs(self.base.x), 1.0))
+        least = jnp.maximum(units, 1.0)
+        last = max_abs(self.length * self.step.x / jnp.maximum(abs(self.base.x), least))
         limit = _REACH * jnp.where(fresh, 1.0, jnp.maximum(0.2 * last, 1.0) ** 3)
-        return limit / max_abs(dx / jnp.maximum(abs(x), 1.0))
+        return limit / max_abs(dx / jnp.maximum(abs(x), least))
 
     def blurred(self, sub: Subproblem, theta: Array, phi: Array, eps: float) -> Array:
         """Whether rounding may be what decides `judge`, so that the error is the better guide."""
