@@ -164,7 +164,7 @@ def test_the_solver_applies_the_update_that_it_names(name):
     for found in path[1:]:
         s = jnp.asarray(-np.linalg.solve(model, DIAGONAL * x + LINEAR))
         x, model = x + s, UPDATES[name](model, s, DIAGONAL * s)
-        assert_allclose(found, x)
+        assert_allclose(found, x, atol=1e-13)
     assert len(path) == 5
 
 

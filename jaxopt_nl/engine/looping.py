@@ -100,7 +100,7 @@ def _nested(equation: Any, inputs: list[Any]) -> list[Any]:
     if name == "cond":
         return lax.switch(inputs[0], list(map(function, params["branches"])), *inputs[1:])
     if name == "scan":
-        start, carried = params["num_consts"], params["num_carry"]
+        start, carried = _scan_counts(equation)
         step = function(params["jaxpr"], *inputs[:start])
 
         def scanned(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
@@ -123,6 +123,20 @@ def _nested(equation: Any, inputs: list[Any]) -> list[Any]:
         return list(map(lax.select, masks, following, carry))
 
     return lax.while_loop(lambda carry: jnp.any(going(*carry)[0]), masked, inputs[end:])
+
+
+def _scan_counts(equation: Any) -> tuple[int, int]:
+    """How many inputs of a scan are constants, and how many are carried.
+
+    Versions of JAX differ in how they record this, but rows always lose an axis in the body.
+    """
+
+    def whole(outside: list[Any], inside: list[Any]) -> int:
+        return sum(a.aval.ndim == b.ndim for a, b in zip(outside, inside, strict=True))
+
+    body = equation.params["jaxpr"]
+    carried = whole(equation.outvars, body.out_avals)
+    return whole(equation.invars, body.in_avals) - carried, carried
 
 
 def _product_axes(equation: Any) -> list[tuple[list[int], list[int], list[int]]]:

@@ -24,10 +24,11 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxopt_nl.engine import looping
 from jaxopt_nl.engine.modes import replaced
 from jaxopt_nl.engine.tracing import Traced, trace
+from jaxopt_nl.linalg.control import vary, varying_axes
 
 T = TypeVar("T")
 
-_TESTED_VERSIONS = ("0.10.",)
+_TESTED_VERSIONS = ("0.10.", "0.11.", "0.12.")
 _LARGEST_ARRAY = 2**15
 
 _PLAIN = """
@@ -69,7 +70,7 @@ def run(function: Callable[[], T]) -> T:
     passed = [i for i, array in enumerate(traced.captured) if array.size]
 
     def kernel(never: Array, arrays: list[Array]) -> list[Array]:
-        empty = [jnp.zeros(array.shape, array.dtype) for array in traced.captured]
+        empty = [vary(jnp.zeros(a.shape, a.dtype), varying_axes(a)) for a in traced.captured]
         first, *others = looping.replay(traced.program, replaced(empty, passed, arrays))
         # XLA aborts on a kernel that ignores an argument, so every one of them is read.
         for array in arrays:

@@ -1,5 +1,6 @@
 """One pool for each shard of a sharded batch."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -8,7 +9,7 @@ from typing import Any, TypeVar
 import jax
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr
-from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, ManualAxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxopt_nl.engine.tracing import CALLS, Traced, apply, equations, interpret, trace
 from jaxopt_nl.linalg.control import vary, varying_axes
@@ -31,26 +32,18 @@ def per_shard(solve: Callable[[Any, Sequence[Array]], T], batch: Any, arrays: Se
     if not any(split):
         split = _automatic_split(batch, arrays, mesh)
     names = {name for names in split for name in names}
-    program = batch.assemble(arrays)
-    # Within a user's shard_map lanes mix members, so they can keep no account of what varies.
-    differing = varying_axes(program.init.shapes)
-    if differing and not names and not program.tick.program.effects:
-        names = set(mesh.manual_axes)
+    differing = varying_axes(batch.assemble(arrays).init.shapes)
     if not names:
+        # Within a user's shard_map, which member a lane holds differs by device, and so all does.
+        if differing and not batch.serial:
+            batch, arrays = _retyped(batch, arrays, differing), vary(arrays, differing)
         return _admit(solve(batch, arrays), mesh)
     counts = [math.prod(mesh.shape[name] for name in names) for names in split]
     shape = tuple(length // count for length, count in zip(batch.shape, counts, strict=True))
 
-    def local(*arrays: Array) -> T:
-        moved = [_retraced(function.program) for function in program]
-
-        def assemble(arrays: Sequence[Array]) -> Any:
-            return program._make(
-                Traced([*new.captured, *old.captured], new.program, old.results)
-                for old, new in zip(batch.assemble(arrays), moved, strict=True)
-            )
-
-        return solve(batch._replace(assemble=assemble, shape=shape), list(map(_untyped, arrays)))
+    def local(*parts: Array) -> T:
+        shard = _retyped(batch, arrays, frozenset())._replace(shape=shape)
+        return solve(shard, list(map(_untyped, parts)))
 
     specs = tuple(_spec(itertools.compress(split, axes)) for axes in batch.axes)
     outcome = jax.shard_map(
@@ -144,31 +137,50 @@ def _automatic_split(
     return split
 
 
-def _retraced(program: Jaxpr) -> Traced:
-    """A like program whose types name the mesh now in force.
+def _retyped(batch: Any, arrays: Sequence[Array], axes: frozenset[str]) -> Any:
+    """The batch with programs for the mesh now in force, in which all values vary over `axes`."""
+    moved = [_retraced(function.program, axes) for function in batch.assemble(arrays)]
+
+    def assemble(arrays: Sequence[Array]) -> Any:
+        program = batch.assemble(arrays)
+        return program._make(
+            Traced([*new.captured, *old.captured], new.program, old.results)
+            for old, new in zip(program, moved, strict=True)
+        )
+
+    return batch._replace(assemble=assemble)
+
+
+def _retraced(program: Jaxpr, axes: frozenset[str]) -> Traced:
+    """A like program whose types name the mesh now in force and vary over `axes`.
 
     Its first constants are those found in the calls that it inlined; the old ones follow.
     """
     mesh = jax.sharding.get_abstract_mesh()
 
     def example(kind: Any) -> jax.ShapeDtypeStruct:
-        where = NamedSharding(mesh, kind.sharding.spec)
         return jax.ShapeDtypeStruct(
-            kind.shape, kind.dtype, sharding=where, weak_type=kind.weak_type
+            kind.shape,
+            kind.dtype,
+            sharding=NamedSharding(mesh, kind.sharding.spec),
+            weak_type=kind.weak_type,
+            manual_axis_type=ManualAxisType(varying=axes),
         )
 
+    def replay(*values: Array) -> list[Any]:
+        return vary(interpret(program, values, functools.partial(_moved, axes)), axes)
+
     inputs = [example(variable.aval) for variable in (*program.constvars, *program.invars)]
-    traced = trace(lambda *values: interpret(program, values, _moved), *inputs)
-    flat, split = traced.program, len(program.constvars)
-    new = flat.replace(
-        constvars=[*flat.constvars, *flat.invars[:split]],
-        invars=flat.invars[split:],
-        debug_info=program.debug_info,
+    traced = trace(replay, *inputs)
+    variables = [*traced.program.constvars, *traced.program.invars]
+    split = len(variables) - len(program.invars)
+    new = traced.program.replace(
+        constvars=variables[:split], invars=variables[split:], debug_info=program.debug_info
     )
     return Traced(traced.captured, new, traced.results)
 
 
-def _moved(equation: Any, inputs: list[Any]) -> list[Any]:
+def _moved(axes: frozenset[str], equation: Any, inputs: list[Any]) -> list[Any]:
     """The results of an equation on the mesh now in force."""
     name = equation.primitive.name
     if name == "pvary":
@@ -176,21 +188,21 @@ def _moved(equation: Any, inputs: list[Any]) -> list[Any]:
     if name in _INLINED:
         called = equation.params[_INLINED[name]]
         closed = called if isinstance(called, ClosedJaxpr) else ClosedJaxpr(called, ())
-        return interpret(closed.jaxpr, [*closed.consts, *inputs], _moved)
-    params = {key: _parameter(value) for key, value in equation.params.items()}
-    return apply(equation, *inputs, **params)
+        return interpret(closed.jaxpr, [*closed.consts, *inputs], functools.partial(_moved, axes))
+    params = {key: _parameter(value, axes) for key, value in equation.params.items()}
+    return apply(equation, *vary(inputs, axes), **params)
 
 
-def _parameter(value: Any) -> Any:
+def _parameter(value: Any, axes: frozenset[str]) -> Any:
     """A parameter of an equation, with the programs and shardings in it moved to the new mesh."""
     if isinstance(value, ClosedJaxpr):
-        moved = _retraced(value.jaxpr)
+        moved = _retraced(value.jaxpr, axes)
         return ClosedJaxpr(moved.program, [*moved.captured, *value.consts])
     if isinstance(value, Jaxpr):
-        return _retraced(value).program
+        return _retraced(value, axes).program
     if isinstance(value, NamedSharding):
         return NamedSharding(jax.sharding.get_abstract_mesh(), value.spec)
     if isinstance(value, tuple) and any(isinstance(item, ClosedJaxpr) for item in value):
-        items = map(_parameter, value)
+        items = (_parameter(item, axes) for item in value)
         return tuple(items) if type(value) is tuple else type(value)(*items)
     return value

@@ -59,7 +59,8 @@ class LevenbergMarquardt(Solver):
         scaling: Whether to scale by D; otherwise D = I.
         radius: The first Δ. By default |Dx₀|, or |r| if that is zero.
         restarts: For a root, how often to begin again before giving up with `NO_ROOT`: first with
-            the equations equilibrated, then with 50 undamped steps, then from displaced starts.
+            the equations equilibrated, then from displaced starts, every other time with 50
+            undamped steps.
 
     Examples:
         >>> def valley(x):
@@ -73,7 +74,7 @@ class LevenbergMarquardt(Solver):
     hessian: Literal["gauss_newton", "secant"] = "gauss_newton"
     scaling: bool = True
     radius: float | None = None
-    restarts: int = 3
+    restarts: int = 4
 
     kinds: ClassVar[frozenset[Kind]] = frozenset({Kind.LEAST_SQUARES, Kind.ROOT})
     supports: ClassVar[frozenset[str]] = frozenset({"bounds"})

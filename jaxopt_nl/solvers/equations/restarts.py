@@ -15,7 +15,7 @@ from jaxopt_nl.linalg.control import select
 from jaxopt_nl.linalg.dense import divide
 from jaxopt_nl.linalg.generic import generic_vector
 
-_UNDAMPED_ATTEMPT, _UNDAMPED_TICKS = 2, 50
+_UNDAMPED_TICKS = 50  # At the start of attempts 2, 4, and so on.
 _WINDOW, _CRAWL = 200, 0.9  # An attempt ends if so many ticks leave this share of |F|².
 
 
@@ -31,7 +31,7 @@ class Attempt(NamedTuple):
     @property
     def undamped(self) -> Array:
         """Whether to take the full step whatever it does to |F|."""
-        return (self.number == _UNDAMPED_ATTEMPT) & (self.ticks < _UNDAMPED_TICKS)
+        return (self.number > 0) & (self.number % 2 == 0) & (self.ticks < _UNDAMPED_TICKS)
 
 
 def first_attempt(problem: Problem, x: Array) -> Attempt:
@@ -57,6 +57,6 @@ def advance(
     fresh = first_attempt(problem, attempt.start)._replace(number=number)
 
     x = attempt.start
-    spread = jnp.where(number > _UNDAMPED_ATTEMPT, 1.0, jnp.where(number > 1, 0.1, 0.0))
+    spread = jnp.where(number > 2, 1.0, jnp.where(number > 1, 0.1, 0.0))
     shift = spread * jnp.where(x == 0, 1.0, jnp.abs(x)) * generic_vector(x, number)
     return select(again, fresh, going), again, problem.project(x + shift)

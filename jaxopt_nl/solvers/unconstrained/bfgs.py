@@ -32,8 +32,8 @@ class BFGS(Descent):
         line_search: The search. Steps with s'y ≤ 0, which Wolfe's conditions rule out, give no
             update.
         preconditioner: M⁻¹, the first B. By default that is the multiple of the identity which
-            moves x by about 1, or a diagonal matrix if the start or the first step shows variables of very
-            different sizes.
+            moves x by about 1, or a diagonal matrix if the start or the first step shows variables
+            of very different sizes.
         self_scaling: Whether to choose τ and κ to save steps; otherwise both are 1. The update
             corrects a B that is too small only slowly, so τ enlarges it until κy'By ≥ s'y (and
             sizes the first B either way). κs'y is the curvature at the end of the step, from the
