@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from benchmarks import common, limit, peers, workloads
+from benchmarks import common, families, limit, peers, workloads
 from benchmarks.workloads import Workload
 
 FIELD = {
@@ -26,7 +26,10 @@ FIELD = {
     "hs71": "ipopt fatrop scipy",
     "steer": "ipopt fatrop scipy",
     "denoise": "optax/1 jaxopt/1 optimistix/1 scipy",
+    **dict.fromkeys(("decay", "dose", "ring"), "jaxopt/1 jaxopt/32 optimistix/32"),
+    **dict.fromkeys(("median", "weibull", "counts"), "optimistix/1 optimistix/32 optax/1 jaxopt/1"),
 }
+_WORKLOADS = workloads.ALL | families.ALL
 _ENOUGH = 0.99
 
 
@@ -75,7 +78,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     common.announce()
     results = []
     for name in options.workloads or FIELD:
-        work, field = workloads.ALL[name](*[options.size] if options.size else []), []
+        work, field = _WORKLOADS[name](*[options.size] if options.size else []), []
         for entrant in options.entrants or ["ours", *FIELD[name].split()]:
             try:
                 field.append(race(name, entrant, work))

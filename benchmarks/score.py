@@ -45,6 +45,17 @@ def attempt(case: Case, solver: Any) -> dict[str, Any]:
         return {"verdict": "raised", "status": repr(error)[:200]}
 
 
+def summary(results: list[dict[str, Any]]) -> str:
+    """The count of each verdict among some attempts, and the evaluations that they took."""
+    tally = collections.Counter(result["verdict"] for result in results)
+    evals = [result["evals"] for result in results if result["verdict"] == "solved"]
+    others = ", ".join(f"{tally[key]} {key}" for key in ("failed", "false", "raised", "skipped"))
+    return (
+        f"{tally['solved']} solved of {len(results) - tally['skipped']}; {others}, "
+        f"median evaluations when solved {statistics.median(evals or [0]):g}"
+    )
+
+
 def disturbed(case: Case, name: str, size: float, seed: int) -> Case:
     """The problem with each entry of its start moved by up to `size` times max(1, |entry|)."""
     if case.x0 is None or size == 0:
@@ -72,14 +83,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         solved = [result["name"] for result in results if result["verdict"] == "solved"]
         samples = json.loads(SAMPLE.read_text()) | {options.set: solved}
         SAMPLE.write_text(json.dumps(samples, indent=1) + "\n")
-    tally = collections.Counter(result["verdict"] for result in results)
-    evals = [result["evals"] for result in results if result["verdict"] == "solved"]
-    print(
-        f"{options.set}: {tally['solved']} solved of {len(results) - tally['skipped']};",
-        *(f"{tally[verdict]} {verdict}," for verdict in ("failed", "false", "raised", "skipped")),
-        f"median evaluations when solved {statistics.median(evals or [0]):g}",
-    )
-    return int(options.check and tally["solved"] < len(results))
+    print(f"{options.set}: {summary(results)}")
+    return int(options.check and any(result["verdict"] != "solved" for result in results))
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -87,7 +87,7 @@ def test_exact_searches_make_it_linear_cg():
 
 
 def test_a_restart_at_every_step_is_steepest_descent():
-    solver = nl.NonlinearCG(line_search=nl.StrongWolfe(1e-12, 1e-10), restart=1)
+    solver = nl.NonlinearCG(line_search=nl.StrongWolfe(1e-12, 1e-10), period=1)
     np.testing.assert_allclose(path(solver, [1.0, 10.0], [10.0, 1.0], 4)[4, 0], 10 * (9 / 11) ** 4)
 
 

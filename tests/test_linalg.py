@@ -72,7 +72,7 @@ def test_krylov_methods_on_special_systems(method):
 
 def test_operator_forms_restarts_and_starts():
     exact = np.linalg.solve(DEFINITE, B)
-    restarted = linalg.gmres(BCOO.fromdense(DEFINITE), B, restart=4, max_steps=500)
+    restarted = linalg.gmres(BCOO.fromdense(DEFINITE), B, memory=4, max_steps=500)
     assert restarted.converged and restarted.steps > N
     assert_allclose(restarted.x, exact, atol=1e-8)
     assert linalg.cg(lambda v: DEFINITE @ v, B, x0=exact).steps == 0
@@ -99,7 +99,7 @@ def test_steepest_descent_rules():
 def test_a_long_chebyshev_cycle_meets_its_bound():
     A = np.linspace(1, 1e4, 300)
     x = linalg.steepest_descent(
-        A, A, step="chebyshev", spectrum=(1, 1e4), cycle=700, max_steps=700
+        A, A, step="chebyshev", spectrum=(1, 1e4), period=700, max_steps=700
     ).x
     assert np.abs(x - 1).max() <= 2.001 * (99 / 101) ** 700
 

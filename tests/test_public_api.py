@@ -32,7 +32,13 @@ def describe():
         if isinstance(value, enum.EnumType):
             lines += [f"{name}.{member.name} = {member.value!r}" for member in value]
             continue
-        lines.append(name if value is nl.scipy.OptimizeResult else name + signature(value))
+        if value is nl.Problem:
+            fields = re.findall(r"^    (\w+):", inspect.getdoc(value), re.M)
+            assert set(fields) <= set(value.__dataclass_fields__)
+            fields += [key for key, item in vars(value).items() if isinstance(item, property)]
+            lines.append(f"{name}: {', '.join(fields)}")
+        else:
+            lines.append(name if value is nl.scipy.OptimizeResult else name + signature(value))
         if value in (nl.Problem, nl.Solver):
             methods = inspect.getmembers(value, inspect.isfunction)
             lines += [f"{name}.{key}{signature(f)}" for key, f in methods if key[0] != "_"]

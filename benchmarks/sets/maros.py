@@ -28,7 +28,7 @@ def listing(folder: Path) -> Listing:
 
 def _load(path: Path, optimum: str) -> Case:
     """Read min x'Px/2 + q'x + r with l <= Ax <= u, whose last n rows are the bounds."""
-    file = loadmat(path)
+    file = loadmat(path, spmatrix=False)
     P, rows = (file[key].toarray().astype(float) for key in "PA")
     q, low, high = (file[key].ravel().astype(float) for key in "qlu")
     low, high = np.where(low < -_INFINITE, -np.inf, low), np.where(high > _INFINITE, np.inf, high)

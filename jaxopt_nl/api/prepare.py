@@ -147,7 +147,7 @@ def _flat_problem(call: Call, layout: Layout, x0: Array) -> tuple[Problem, dict[
         bounded=call.bounds is not None,
         eps=eps,
         loss=call.loss,
-        loss_scale=jnp.asarray(call.f_scale, dtype),
+        f_scale=jnp.asarray(call.f_scale, dtype),
         lower=lower,
         upper=upper,
         tol=jnp.asarray(tol, dtype),

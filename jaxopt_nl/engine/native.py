@@ -37,9 +37,8 @@ _PLAIN = """
     dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor gather ge gt imag
     integer_pow iota is_finite le le_to lgamma log log1p logistic lt lt_to max min mul ne neg
     nextafter not optimization_barrier or pad platform_index pow real rem reshape rev round rsqrt
-    select_n
-    shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square
-    squeeze stack stop_gradient sub tan tanh tile transpose unstack xor
+    select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt
+    square squeeze stack stop_gradient sub tan tanh tile transpose unstack xor
 """
 _REDUCING = """
     argmax argmin cummax cummin cumprod cumsum reduce reduce_and reduce_max reduce_min reduce_or

@@ -90,9 +90,9 @@ def _solve(batch: Batch, arrays: Sequence[Array]) -> Outcome:
         out = _blank(program.init.shapes.progress.outcome, size)
         if size == 0:
             return out
-        return (
-            _drain(batch, arrays, out, lanes) if lanes > 1 else _solve_in_turn(batch, arrays, out)
-        )
+        if lanes == 1:
+            return _solve_in_turn(batch, arrays, out)
+        return _drain(batch, arrays, out, lanes)
 
     out = execute(solve_all) if size else solve_all()
     return jax.tree.map(lambda leaf: leaf.reshape(*batch.shape, *leaf.shape[1:]), out)

@@ -75,7 +75,7 @@ class Problem:
     """min objective(x) with eq(x) = 0, ineq(x) >= 0 and lower <= x <= upper, for a flat x.
 
     Every function here can be differentiated in both modes and to any order, whatever the
-    user's own function allows.
+    user's own function allows. The library builds the problem; unlisted fields are internal.
 
     Attributes:
         kind: The front door. For roots and least squares the objective is ½|residual|².
@@ -85,6 +85,8 @@ class Problem:
         m_ineq: The number of inequalities.
         m_samples: The number of rows in `args[0]` if the solver takes minibatches, else 0.
         bounded: Whether bounds were given. If not, `lower` and `upper` are infinite.
+        lower: The lower bounds.
+        upper: The upper bounds.
         eps: The rounding unit of the coarsest dtype that the functions take or give.
         tol: The tolerance that the engine will apply.
     """
@@ -99,7 +101,7 @@ class Problem:
     bounded: bool = _static(False)
     eps: float = _static()
     loss: str = _static("linear")
-    loss_scale: Array
+    f_scale: Array
     lower: Array
     upper: Array
     tol: Array
@@ -143,7 +145,7 @@ class Problem:
 
     def cost(self, residual: Array) -> Array:
         """The objective that belongs to a residual."""
-        return losses.cost(self.loss, self.loss_scale, residual)
+        return losses.cost(self.loss, self.f_scale, residual)
 
     def objective(self, x: Array) -> Array:
         """f(x)."""
@@ -188,7 +190,7 @@ class Problem:
         residual, jacobian = value_and_jacobian(self.residual, x, self.m_residual)
         value = self.cost(residual)
         if self.loss != "linear":
-            residual, weight = losses.reweigh(self.loss, self.loss_scale, residual)
+            residual, weight = losses.reweigh(self.loss, self.f_scale, residual)
             jacobian = weight[:, None] * jacobian
         return Point(x, value, residual @ jacobian, residual, jacobian, *constraints)
 

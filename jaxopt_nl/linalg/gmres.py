@@ -29,7 +29,7 @@ def gmres(
     x0: ArrayLike | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | Array | None = None,
-    restart: int = 20,
+    memory: int = 20,
 ) -> LinearSolution:
     """Solve Ax = b for a square A by the restarted generalized minimum residual method.
 
@@ -43,14 +43,14 @@ def gmres(
         x0: The start; zero by default.
         tol: Stop at |b - Ax| ≤ tol·|b|. The default is eps^⅔.
         max_steps: The most iterations over all cycles; 10n by default.
-        restart: The iterations of one cycle, and so the number of vectors kept.
+        memory: The iterations of one cycle, and so the number of vectors kept.
 
     Examples:
         >>> print(nl.linalg.gmres(jnp.array([[1.0, 2.0], [0.0, 1.0]]), [5.0, 2.0]).x.round(6))
         [1. 2.]
     """
-    if restart < 1:
-        raise ValueError(f"restart must be at least 1, not {restart}.")
+    if memory < 1:
+        raise ValueError(f"memory must be at least 1, not {memory}.")
     precondition = as_operator(preconditioner)
 
     def iterate(product: Operator, b: Array, target: Array, limit: Any) -> tuple[Array, Array]:
@@ -60,7 +60,7 @@ def gmres(
 
         def cycle(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             x, r, steps, _ = carry
-            width = max(1, min(restart, b.size))
+            width = max(1, min(memory, b.size))
             u, taken = _cycle(lambda v: product(precondition(v)), r, target, width, limit - steps)
             moved = x + precondition(u)
             residual = b - product(moved)

@@ -84,9 +84,8 @@ def lu(matrix: Array) -> tuple[Array, Array, Array]:
         below = (index > j) & (take(row, j) != 0)
         multiple = jnp.where(below, column / take(row, j), 0.0)[:, None]
         matrix -= multiple * jnp.where(index > j, row, 0.0)[None]
-        return jnp.where(below[:, None] & (index == j)[None], multiple, matrix), put(
-            pivots, j, pivot
-        )
+        matrix = jnp.where(below[:, None] & (index == j)[None], multiple, matrix)
+        return matrix, put(pivots, j, pivot)
 
     matrix, pivots = count_to(len(matrix), step, (matrix, index))
     return matrix, pivots, lu_pivots_to_permutation(pivots, permutation_size=len(matrix))

@@ -27,7 +27,7 @@ def steepest_descent(
     *,
     step: Rule = "cauchy",
     spectrum: tuple[ArrayLike, ArrayLike] | None = None,
-    cycle: int | None = None,
+    period: int | None = None,
     preconditioner: Any = None,
     x0: ArrayLike | None = None,
     tol: ArrayLike | None = None,
@@ -44,7 +44,7 @@ def steepest_descent(
             for the previous step s; it is fast but not monotone.
         spectrum: For "constant" and "chebyshev", bounds (low, high) on the eigenvalues of M⁻¹A.
             With low = high = 1/α, "constant" takes any α.
-        cycle: For "chebyshev", K; 32 by default.
+        period: For "chebyshev", K; 32 by default.
         preconditioner: A positive definite M⁻¹, in any form that `operator` takes.
         x0: The start; zero by default.
         tol: Stop at |b - Ax| ≤ tol·|b|. The default is eps^⅔.
@@ -59,10 +59,10 @@ def steepest_descent(
         raise ValueError(f"step must be one of {get_args(Rule)}, not {step!r}.")
     if (spectrum is None) == (step in ("constant", "chebyshev")):
         raise ValueError("spectrum is needed by 'constant' and 'chebyshev', and by no other step.")
-    if cycle is not None and (step != "chebyshev" or cycle < 1):
-        raise ValueError("cycle must be at least 1, and belongs to step='chebyshev' alone.")
+    if period is not None and (step != "chebyshev" or period < 1):
+        raise ValueError("period must be at least 1, and belongs to step='chebyshev' alone.")
     precondition = as_operator(preconditioner)
-    nodes = chebyshev_nodes(cycle or 32) if step == "chebyshev" else np.zeros(1)
+    nodes = chebyshev_nodes(period or 32) if step == "chebyshev" else np.zeros(1)
 
     def choose(state: _State, cauchy: Array) -> Array:
         if spectrum is not None:

@@ -126,9 +126,8 @@ def block_multipliers(blocks: list[Block], x: Array, eq: Any, ineq: Any) -> Iter
         equal, below, above = block.rows(size)
         (own, eq), split = jnp.split(eq, [equal.size]), [below.size, below.size + above.size]
         lower, upper, ineq = jnp.split(ineq, split)
-        yield (
-            jnp.zeros(size, x.dtype).at[equal].add(-own).at[below].add(-lower).at[above].add(upper)
-        )
+        v = jnp.zeros(size, x.dtype).at[equal].add(-own)
+        yield v.at[below].add(-lower).at[above].add(upper)
 
 
 def read_pairs(bounds: Any, n: int) -> Any:
@@ -152,9 +151,8 @@ def read_sides(bounds: Any) -> Any:
         raise ValueError("bounds must be Bounds, or the pair (lb, ub).")
     lower, upper = _side(sides[0], -np.inf), _side(sides[1], np.inf)
     known = is_concrete(lower) and is_concrete(upper)
-    return (
-        None if known and np.all(lower == -np.inf) and np.all(upper == np.inf) else (lower, upper)
-    )
+    absent = known and np.all(lower == -np.inf) and np.all(upper == np.inf)
+    return None if absent else (lower, upper)
 
 
 def _side(side: Any, absent: float) -> Any:

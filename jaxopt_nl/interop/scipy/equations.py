@@ -280,9 +280,8 @@ def _model(f: Callable[..., Any], jac: Any, x: Any, params: Array) -> Array:
     def slopes(at: Array) -> Array:
         return functions.dense(jac(x, *at), at.dtype)
 
-    return (
-        values(params) if jac is None else functions.differentiated(values, slopes, "jac")(params)
-    )
+    model = values if jac is None else functions.differentiated(values, slopes, "jac")
+    return model(params)
 
 
 def _first_guess(f: Callable[..., Any], bounds: Any) -> Any:

@@ -105,9 +105,8 @@ class Barrier(Searching):
         )
         logs = jnp.sum(jnp.log(jnp.concatenate(slacks)))
         pulled = _pull(problem) @ (local.x - state.model.local.x)
-        return (
-            local.value + path.weight * (pulled - logs) + path.cost(jnp.where(inside, 0.0, short))
-        )
+        penalty = path.cost(jnp.where(inside, 0.0, short))
+        return local.value + path.weight * (pulled - logs) + penalty
 
     def plan(self, problem: Problem, state: State, error: Array) -> Plan:
         model, (path, inside, _) = state.model, state.memory

@@ -132,7 +132,7 @@ class KrylovModel:
         )
         if problem.loss == "linear":
             return model
-        r, weights = losses.reweigh(problem.loss, problem.loss_scale, r)
+        r, weights = losses.reweigh(problem.loss, problem.f_scale, r)
         return model._reweighted(weights, r, model.point.value)
 
     def weighted(self, weights: Array) -> "KrylovModel":

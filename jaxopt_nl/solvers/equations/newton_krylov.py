@@ -62,6 +62,6 @@ class NewtonKrylov(Damped):
             preconditioner=lambda v: precondition(self.preconditioner, v),
             tol=forcing_term(length, first, self.power, self.forcing),
             max_steps=_CYCLES * self.memory,
-            restart=self.memory,
+            memory=self.memory,
         ).x
         return first, Direction(step, F @ product(step), jnp.asarray(True))

@@ -176,11 +176,8 @@ def _downward_curve(
     each = jnp.where(weak, jax.vmap(lambda d: factors.curvature(qp.P, d))(leaving), 0.0)
     slot = jnp.argmin(each)
     single = _Release(each[slot] < 0, slot, leaving[slot])
-    return (
-        basis,
-        select(combined.found, combined, single),
-        (bends[1] >= 0) & ~combined.found & ~single.found,
-    )
+    minimal = (bends[1] >= 0) & ~combined.found & ~single.found
+    return basis, select(combined.found, combined, single), minimal
 
 
 def _ratio_test(

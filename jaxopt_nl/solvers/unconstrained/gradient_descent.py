@@ -90,15 +90,11 @@ class GradientDescent(Descent):
     ) -> tuple[Array, Array, Array | float]:
         direction = -precondition(self.preconditioner, move.point.gradient)
         if isinstance(self.step, Chebyshev):
-            lowest, highest = (
-                jnp.asarray(v, problem.dtype) for v in (self.step.lowest, self.step.highest)
-            )
+            lowest = jnp.asarray(self.step.lowest, problem.dtype)
+            highest = jnp.asarray(self.step.highest, problem.dtype)
             node = jnp.asarray((1 + chebyshev_nodes(self.step.period)) / 2, problem.dtype)[memory]
-            return (
-                (memory + 1) % self.step.period,
-                direction,
-                1 / (lowest + node * (highest - lowest)),
-            )
+            eigenvalue = lowest + node * (highest - lowest)
+            return (memory + 1) % self.step.period, direction, 1 / eigenvalue
         if not isinstance(self.step, str):
             return memory, direction, self.step
         step = opening_step(move, direction, self.preconditioner)

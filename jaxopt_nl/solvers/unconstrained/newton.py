@@ -70,11 +70,8 @@ class Newton(Descent):
         failed = move.fresh & jnp.any(move.direction != 0)
         hessian = jnp.where(failed, 0.0, hessian)
         direction, pure = descent_direction(self.modification, root, hessian, point.gradient)
-        return (
-            memory,
-            direction,
-            jnp.where(pure, 1.0, jnp.minimum(1.0, cautious_step(move, direction))),
-        )
+        step = jnp.where(pure, 1.0, jnp.minimum(1.0, cautious_step(move, direction)))
+        return memory, direction, step
 
     def tick(self, problem: Problem, state: DescentState) -> tuple[DescentState, Report]:
         state, report = super().tick(problem, state)

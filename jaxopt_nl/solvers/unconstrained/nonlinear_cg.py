@@ -34,8 +34,8 @@ class NonlinearCG(Descent):
         line_search: The search. "fletcher_reeves" and "gilbert_nocedal" need strong Wolfe
             conditions with τ < ½.
         preconditioner: M⁻¹.
-        restart: If positive, β is zero once in this many steps. About n keeps the three choices
-            in the first row from creeping.
+        period: If given, β is zero once in this many steps. About n keeps the three choices in
+            the first row from creeping.
 
     Examples:
         >>> f = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
@@ -56,12 +56,12 @@ class NonlinearCG(Descent):
     ] = "hager_zhang"
     line_search: LineSearch = StrongWolfe(curvature=0.1)
     preconditioner: Preconditioner = None
-    restart: int = 0
+    period: int | None = None
 
     eager: ClassVar[bool] = True
 
     def validate(self) -> None:
-        self.require(self.restart >= 0, "restart", "at least 0")
+        self.require(self.period is None or self.period >= 1, "period", "at least 1, or None")
 
     def remember(self, problem: Problem, x: Array) -> tuple[Array, Array]:
         return jnp.ones((), x.dtype), jnp.int32(0)
@@ -73,18 +73,15 @@ class NonlinearCG(Descent):
         delta, along, count = g @ z, g @ move.direction, memory[1] + 1
         beta = self._beta(move, z, delta, memory[0], along)
         conjugate = move.taken & jnp.isfinite(beta) & (beta * along < 0.999 * delta)
-        if self.restart:
-            conjugate &= count < self.restart
+        if self.period is not None:
+            conjugate &= count < self.period
         direction = jnp.where(conjugate, beta * move.direction - z, -z)
         slope = jnp.where(conjugate, beta * along - delta, -delta)
         # Expect the same decrease to first order as in the last step.
         step = jnp.minimum(move.step * move.slope / slope, 10 * move.step)
         step = jnp.where(move.taken, step, opening_step(move, direction, self.preconditioner))
-        return (
-            select(move.arrived, (delta, jnp.where(conjugate, count, 0)), memory),
-            direction,
-            step,
-        )
+        memory = select(move.arrived, (delta, jnp.where(conjugate, count, 0)), memory)
+        return memory, direction, step
 
     def _beta(self, move: Move, z: Array, delta: Array, previous: Array, along: Array) -> Array:
         yz, yd = move.y @ z, along - move.slope

@@ -54,11 +54,9 @@ class QuasiNewton(Descent):
         return Secant.start(self.preconditioner, x)
 
     def turn(self, problem: Problem, memory: Secant, move: Move) -> tuple[Secant, Array, Array]:
-        model = (
-            memory.sized(self.hessian, self.preconditioner, move.s, move.y)
-            if self.rescale
-            else memory
-        )
+        model = memory
+        if self.rescale:
+            model = model.sized(self.hessian, self.preconditioner, move.s, move.y)
         model = model.learn(self.hessian, self.weight, move.s, move.y)
         model = select(move.fresh, memory.reset(), select(move.taken, model, memory))
         root = balancing_root(model.matrix, move.point)

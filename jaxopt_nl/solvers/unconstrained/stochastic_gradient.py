@@ -99,9 +99,8 @@ class StochasticGradient(Solver):
         rate = jnp.where(accepted, rate, 0.25 * rate)
         anchor = select(accepted, Point(point.x, point.value, point.gradient), state.anchor)
         x = self._pass(problem, anchor, rate / (1 + reversals), state.passes)
-        return _State(x, anchor, ceiling, rate, reversals, state.passes + 1), Report(
-            point, accepted
-        )
+        following = _State(x, anchor, ceiling, rate, reversals, state.passes + 1)
+        return following, Report(point, accepted)
 
     def _updates(self, problem: Problem) -> int:
         return 1 if self.batch_size is None else -(-problem.m_samples // self.batch_size)
