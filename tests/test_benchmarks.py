@@ -7,9 +7,11 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from benchmarks import race, score, sweep
+import jaxopt_nl as nl
+from benchmarks import methods, race, score, sweep
 from benchmarks.judge import Errors, measurer
-from benchmarks.sets import cutest
+from benchmarks.sets import cutest, samples
+from benchmarks.sets.case import Case
 
 
 def test_the_judge_wants_multipliers_of_the_right_sign_on_active_constraints():
@@ -53,6 +55,27 @@ def test_check_fails_when_a_problem_is_lost(tmp_path, optimum, code, verdict):
     assert score.main(command) == code
     (result,) = json.loads(out.read_text())["results"]
     assert (result["verdict"], result["status"]) == (verdict, "SUCCESS")
+
+
+def test_every_solver_has_a_sample():
+    public = {name for name, found in vars(nl).items() if isinstance(found, type)}
+    solvers = {name for name in public if issubclass(getattr(nl, name), nl.Solver)}
+    solvers -= {"Solver", "Descent"}
+    listed = " ".join(methods.FIELD.values()).split()
+    assert {type(methods.build(name)).__name__ for name in listed} == solvers
+    assert methods.FIELD.keys() == samples.SAMPLES.keys()
+
+
+def test_a_sample_of_qps_recovers_their_matrices_and_passes_over_other_programs():
+    def form(fun):
+        limits = {"ineq": lambda x: x[:1] - 2 * x[1:] - 3}
+        return samples.SAMPLES["definite"][1](Case(nl.Kind.MINIMIZE, (fun,), x0, limits, None))
+
+    x0 = np.ones(2)
+    P, q, G, h, *others = form(lambda x: x @ x + x[0] * x[1] + 5 * x[1]).data
+    np.testing.assert_allclose([*P, q, *G], [[2, 1], [1, 2], [0, 5], [-1, 2]])
+    assert h == -3 and others == [None] * 4
+    assert form(lambda x: x[0] * x[1]) is None and form(lambda x: (x @ x) ** 2) is None
 
 
 def test_the_ratio_is_to_the_fastest_peer_that_solves_enough():

@@ -19,6 +19,14 @@ def valley(x, p=1.0):
     return 100 * (x[1] - x[0] ** 2) ** 2 + (p - x[0]) ** 2
 
 
+@pytest.mark.parametrize("array", [jnp.asarray, np.asarray])
+def test_a_status_is_looked_up_from_an_array(array):
+    assert nl.Status(array(2)) is nl.Status.STALLED
+    for wrong in (77, [0, 1]):
+        with pytest.raises((ValueError, TypeError)):
+            nl.Status(array(wrong))
+
+
 def test_history_and_callback_see_every_step():
     heard = []
     solution = nl.minimize(valley, START, history=True, max_steps=80, callback=heard.append)

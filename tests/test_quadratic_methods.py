@@ -148,10 +148,28 @@ def test_nonconvex_box_problems_end_at_local_minima(solver):
         assert (np.linalg.eigvalsh(P[np.ix_(abs(x) < 1, abs(x) < 1)]) > 0).all()
 
 
-def test_active_set_does_not_cycle_on_beales_lp():
+class Bland(nl.ActiveSetQP):
+    """The method as it runs after a long run of zero steps."""
+
+    def tick(self, problem, state):
+        return super().tick(problem, state._replace(stuck=0 * state.stuck + problem.n + 1))
+
+
+@pytest.mark.parametrize("solver", [nl.ActiveSetQP(), Bland()], ids=repr)
+def test_active_set_does_not_cycle_on_beales_lp(solver):
     G = [[0.25, -8, -1, 9], [0.5, -12, -0.5, 3], [0, 0, 1, 0]]
-    solution = solve(nl.ActiveSetQP(), q=[-0.75, 20, -0.5, 6], G=G, h=[0, 0, 1], lb=np.zeros(4))
+    solution = solve(solver, q=[-0.75, 20, -0.5, 6], G=G, h=[0, 0, 1], lb=np.zeros(4))
     assert solution.success and solution.fun == pytest.approx(-1.25)
+
+
+def test_blands_rule_takes_the_first_way_down_and_not_the_steepest():
+    def first_move(solver):
+        path = solve(solver, q=[-1, -5], lb=[0, 0], ub=[1, 1]).history.x[:, :2]
+        return path[path.any(axis=1)][0]
+
+    assert_allclose([first_move(Bland()), first_move(nl.ActiveSetQP())], np.eye(2))
+    problems = planted("solvable", 32)
+    assert_solved(problems, solve_each(Bland(), problems.data))
 
 
 @pytest.mark.parametrize("solver", [nl.ActiveSetQP(), nl.PrimalDualActiveSetQP()], ids=repr)

@@ -132,10 +132,13 @@ def test_a_fixed_variable(solver):
     assert_solved(solve(solver, f, (0, 0), lower=(3, -INF, -INF), upper=(3, 2, INF)), [3, 2])
 
 
-@each(*GENERAL, COMPOSITES[1])
+@each(*GENERAL, *COMPOSITES)
 def test_infeasible(solver):
     ineq = [lambda *x: -circle(*x), lambda x, y, z: x + y - 3]
-    assert solve(solver, lambda x, y, z: x - y, (0, 0), ineq=ineq).status == nl.Status.INFEASIBLE
+    status = solve(solver, lambda x, y, z: x - y, (0, 0), ineq=ineq).status
+    # Vardi's step is not defined where the linearized rows conflict, so it may only give up.
+    vardi = solver == COMPOSITES[0]
+    assert status == nl.Status.INFEASIBLE or (vardi and status == nl.Status.MAX_STEPS)
 
 
 @each(*GENERAL, *COMPOSITES, nl.FletcherPenalty(), nl.ActiveSet())

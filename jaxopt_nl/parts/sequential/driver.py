@@ -146,9 +146,8 @@ class Sequential(Solver):
         ratio = divide(s @ change, s @ estimate @ s)
         telling = (state.age == 1) & (ratio > 0) & (ratio < 1e4)
         # Damping alone would flatten B along s only, and ruin its condition on a long ray.
-        flat = jnp.all(jnp.abs(change) <= problem.eps**0.5 * jnp.abs(estimate @ s)) & jnp.any(
-            s != 0
-        )
+        flat = jnp.all(jnp.abs(change) <= problem.eps**0.5 * jnp.abs(estimate @ s))
+        flat &= jnp.any(s != 0)
         estimate = damped_bfgs(jnp.where(telling, ratio, 1.0) * estimate, s, change)
         estimate = jnp.where(flat, 0.1 * state.model.hessian, estimate)
         first = jnp.diag(linear_curvature(local, y, lengths(problem, local.x)))

@@ -38,8 +38,9 @@ class CompositeStepSQP(Trusting):
 
     Attributes:
         step: "byrd_omojokun": n minimizes ‖c + An‖₂, and At = 0. "vardi": n is the shortest step
-            to linearized feasibility, scaled down to fit, and At = 0. "celis_dennis_tapia": n as
-            in the first, but t need only keep each |c + As| within |c + An|.
+            to linearized feasibility, scaled down to fit, and At = 0; it needs that feasibility to
+            exist, so an infeasible problem may end as `MAX_STEPS`. "celis_dennis_tapia": n as in
+            the first, but t need only keep each |c + As| within |c + An|.
         hessian: "exact" is the Hessian of the Lagrangian, made convex without changing the
             Newton step along the active constraints. "bfgs" is Powell's damped update.
         radius: The first radius, in multiples of max(1, |xᵢ|).

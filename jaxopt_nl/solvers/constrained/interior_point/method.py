@@ -187,8 +187,5 @@ class InteriorPoint(Solver):
             point = problem.linearize(x)
             secant = model.learn(sides, secant, point, duals, state.fresh | restoring)
             hessian = weight * secant.matrix
-        return (
-            point,
-            model.expand(sides, point, hessian, restoring, state.units, state.fresh),
-            secant,
-        )
+        local = model.expand(sides, point, hessian, restoring, state.units, state.fresh)
+        return point, local, secant
