@@ -154,11 +154,12 @@ def test_every_form_of_preconditioner_means_the_same():
 
 
 def test_units_need_the_evidence_of_both_x_and_the_gradient():
-    odd = jnp.array([1e-9, 1.0, 1.0])
-    units = guess_units(odd, 1 / odd)
+    odd, spread = jnp.array([1e-9, 1.0, 1.0]), jnp.asarray(1e2)
+    units = guess_units(odd, 1 / odd, spread)
     np.testing.assert_allclose(units / units[1], odd)
-    np.testing.assert_array_equal(guess_units(odd, jnp.ones(3)), 1.0)
-    np.testing.assert_array_equal(guess_units(jnp.zeros(3), 1 / odd), 1.0)
+    np.testing.assert_array_equal(guess_units(odd, jnp.ones(3), spread), 1.0)
+    np.testing.assert_array_equal(guess_units(jnp.zeros(3), 1 / odd, spread), 1.0)
+    np.testing.assert_array_equal(guess_units(odd, 1 / odd, jnp.asarray(1e10)), 1.0)
 
 
 def test_a_wrong_gradient_stalls():

@@ -143,6 +143,7 @@ _MOVES: dict[str, Callable[..., Any]] = {
     "split": lambda p, shape, a: np.split(a, np.cumsum(p["sizes"])[:-1], p["axis"]),
     "squeeze": lambda p, shape, a: a.reshape(shape),
     "stack": lambda p, shape, *parts: np.stack(parts, p["axis"]),
+    "tile": lambda p, shape, a: np.tile(a, p["reps"]),
     "transpose": lambda p, shape, a: a.transpose(p["permutation"]),
     "unstack": lambda p, shape, a: list(np.moveaxis(a, p["axis"], 0)),
 }
