@@ -56,12 +56,12 @@ def summary(results: list[dict[str, Any]]) -> str:
     )
 
 
-def disturbed(case: Case, name: str, size: float, seed: int) -> Case:
-    """The problem with each entry of its start moved by up to `size` times max(1, |entry|)."""
-    if case.x0 is None or size == 0:
+def disturbed(case: Case, name: str, seed: int) -> Case:
+    """The problem with each entry of its start moved by up to a tenth of max(1, |entry|)."""
+    if case.x0 is None or seed == 0:
         return case
     noise = np.random.default_rng([seed, zlib.crc32(name.encode())]).uniform(-1, 1, case.x0.shape)
-    x0 = case.x0 + size * np.maximum(1, abs(case.x0)) * noise
+    x0 = case.x0 + 0.1 * np.maximum(1, abs(case.x0)) * noise
     return case._replace(x0=np.clip(x0, *case.limits.get("bounds", (-np.inf, np.inf))))
 
 
@@ -72,13 +72,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     problems, solver = _problems(parser, options), _solver(parser, options.solver)
     results = []
     for name, load in problems.items():
-        result = attempt(disturbed(load(), name, options.disturb, options.seed), solver)
-        results.append({"name": name, **result})
-        if result["verdict"] not in ("solved", "skipped"):
-            print(name, result["verdict"], result["status"], flush=True)
+        case = load()
+        for start in range(1 + options.disturb):
+            result = attempt(disturbed(case, name, start), solver)
+            results.append({"name": name, "start": start, **result})
+            if result["verdict"] not in ("solved", "skipped"):
+                print(name, f"start {start}", result["verdict"], result["status"], flush=True)
         if options.set != "nist":
             jax.clear_caches()
         common.save(options.json, results)
+    if moved := [result for result in results if result["start"]]:
+        print(f"{options.set}, disturbed: {summary(moved)}")
+    results = [result for result in results if not result["start"]]
     if options.record:
         solved = [result["name"] for result in results if result["verdict"] == "solved"]
         samples = json.loads(SAMPLE.read_text()) | {options.set: solved}
@@ -96,9 +101,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--every", type=int, default=1, metavar="K", help="take every K-th problem")
     add("--only", nargs="+", metavar="NAME", help="take these problems")
     add("--solver", metavar="NAME", help="a solver of the library, or ipopt, not the default")
-    add("--disturb", type=float, nargs="?", default=0.0, const=0.1, metavar="SIZE",
-        help="move each start by up to SIZE (0.1) times max(1, |x0|)")  # fmt: skip
-    add("--seed", type=int, default=0, help="of the disturbances")
+    add("--disturb", type=int, default=0, metavar="K", help="also solve from K disturbed starts")
     add("--check", action="store_true", help="fail if a problem of the fixed sample is not solved")
     add("--record", action="store_true", help="make the problems solved now the fixed sample")
     return parser

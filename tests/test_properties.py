@@ -29,14 +29,7 @@ generators = st.integers(0, 99).map(np.random.default_rng)
 
 SHORTFALLS = {
     ("program", "unbounded"): "InteriorPoint often stalls on a ray that is not an axis.",
-    ("program", "variable"): "InteriorPoint may not find a variable's unit, and then stalls.",
-    ("program", "row", "float32"): "InteriorPoint may run out of steps on such a row.",
-    (
-        "free",
-        "variable",
-        "float32",
-    ): "BFGS cannot guess the unit of a variable that starts at zero.",
-    ("box", "variable"): "BFGS cannot guess the unit of a variable that starts at zero.",
+    ("program", "variable", "float32"): "InteriorPoint may stall on a variable in such units.",
 }
 """Where a default solver is known to give up. Its status must be true even there."""
 

@@ -67,9 +67,10 @@ def _load(row: dict[str, str]) -> Case:
             return 0.5 * jnp.sum(rows(0, 1)(x) ** 2)
         return 1.0 * jnp.reshape(source.objective(unravel(x), source.args), ())
 
+    measure = measurer(fun, None if kind == "fit" else eq, ineq, bounds)
+
     def judge(x: np.ndarray, claimed: bool) -> str:
-        errors = measurer(fun, None if kind == "fit" else eq, ineq, bounds)(x)
-        return verdict(kind, float(row["best"] or "nan"), errors, claimed)
+        return verdict(kind, float(row["best"] or "nan"), measure(x), claimed)
 
     door = {"root": nl.Kind.ROOT, "fit": nl.Kind.LEAST_SQUARES}.get(kind, nl.Kind.MINIMIZE)
     limits = {"bounds": bounds} | ({"eq": eq, "ineq": ineq} if door is nl.Kind.MINIMIZE else {})

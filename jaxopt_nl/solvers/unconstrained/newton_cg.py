@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.engine.problem import Problem
-from jaxopt_nl.linalg.truncated_cg import truncated_cg
+from jaxopt_nl.linalg.truncated_cg import Truncated, truncated_cg
 from jaxopt_nl.parts.curvature.derivatives import Derivative, forcing_term, hessian_product
 from jaxopt_nl.parts.curvature.direction import cautious_step
 from jaxopt_nl.parts.line_search.base import LineSearch
@@ -21,8 +21,10 @@ class NewtonCG(Descent):
     """Newton's method with Hd = -g solved roughly by CG, in O(n) memory.
 
     CG stops at |Hd + g| ≤ η|g|, with the forcing term η = min(`forcing`, (|g|/|g₀|)^`power`), or
-    before a direction of curvature ≤ 0. If that is its first, d = -M⁻¹g. Near a minimum with
-    H ≻ 0 the order of convergence is 1 + `power`.
+    before a direction p of curvature ≤ 0. If that is its first, d = -M⁻¹g. In a narrow valley p is
+    the way along the floor, and without it the method would creep; so if a step along p, with the
+    sign of its curvature flipped, gains a hundred times what d does, it is added to d. Near a
+    minimum with H ≻ 0 the order of convergence is 1 + `power`.
 
     Attributes:
         forcing: The largest η, below 1.
@@ -61,5 +63,12 @@ class NewtonCG(Descent):
         radius = problem.eps**-0.75 * slope * blind_step(move.point.x, inverse(g))
         inner = truncated_cg(product, g, radius, inverse, eta, limit)
         moved = inner.ss > 0
-        direction = jnp.where(moved, inner.s, -inverse(g))
+        direction = jnp.where(moved, inner.s + _along_the_floor(inner, move), -inverse(g))
         return first_slope, direction, jnp.where(moved, 1.0, cautious_step(move, direction))
+
+
+def _along_the_floor(inner: Truncated, move: Move) -> Array:
+    """The step along the direction that cut CG short, or zero if it promises little."""
+    length = jnp.fmin(inner.slope / jnp.abs(inner.curvature), blind_step(move.point.x, inner.p))
+    worthwhile = inner.cut & (0.5 * length * inner.slope > 100 * inner.decrease)
+    return jnp.where(worthwhile, length * inner.p, 0.0)
