@@ -91,6 +91,15 @@ def test_a_restart_at_every_step_is_steepest_descent():
     np.testing.assert_allclose(path(solver, [1.0, 10.0], [10.0, 1.0], 4)[4, 0], 10 * (9 / 11) ** 4)
 
 
+def test_conjugate_gradients_restart_after_six_steps_for_each_unknown():
+    f = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+    solution = nl.minimize(f, np.array([-1.2, 1.0]), solver=nl.NonlinearCG(), history=True)
+    x = np.asarray(solution.history.x)[:16]
+    s, g = np.diff(x, axis=0), np.asarray(jax.vmap(jax.grad(f))(x[:-1]))
+    cosines = np.sum(s * g, axis=1) / np.linalg.norm(s, axis=1) / np.linalg.norm(g, axis=1)
+    assert list(np.flatnonzero(cosines < -1 + 1e-12)) == [0, 12]
+
+
 SAMPLES = np.random.default_rng(0).normal(size=12)
 
 

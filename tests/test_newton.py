@@ -89,6 +89,14 @@ def test_a_singular_first_model_costs_no_long_search(solver):
     assert solution.success and solution.evals < 25
 
 
+def test_truncated_cg_follows_the_floor_of_a_valley_that_curves_down():
+    # Steps that stop short of the negative curvature move by about 10⁻⁶ each.
+    f = lambda x: x[0] + 1e6 * (x @ x - 1) ** 2
+    solution = nl.minimize(f, np.array([1.1, 0.1]), solver=nl.NewtonCG())
+    assert solution.success
+    assert_allclose(solution.x, [-1, 0], atol=1e-6)
+
+
 def test_the_forcing_term_sets_the_rate():
     curvatures = np.linspace(1, 100, 200)
     f = lambda x: jnp.sum(curvatures * x**2) / 2

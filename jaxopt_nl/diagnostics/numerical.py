@@ -142,9 +142,9 @@ def _check(fun: Any, step: float | None) -> None:
 
 def _explicit(traced: Traced, result: int = 0) -> _Flat:
     """One result of a traced function, from its arguments followed by what it captured."""
-    count = len(traced.program.invars)
 
     def function(*arrays: Array) -> Array:
+        count = len(arrays) - len(traced.captured)
         return jax.core.eval_jaxpr(traced.program, arrays[count:], *arrays[:count])[result]
 
     return sequential_vmap(function) if calls_host(traced) else function

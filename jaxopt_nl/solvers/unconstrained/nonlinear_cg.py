@@ -34,8 +34,8 @@ class NonlinearCG(Descent):
         line_search: The search. "fletcher_reeves" and "gilbert_nocedal" need strong Wolfe
             conditions with τ < ½.
         preconditioner: M⁻¹.
-        period: If given, β is zero once in this many steps. About n keeps the three choices in
-            the first row from creeping.
+        period: β is zero once in this many steps; by default 6n, since conjugacy that is lost
+            does not come back. About n keeps the three choices in the first row from creeping.
 
     Examples:
         >>> f = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
@@ -73,8 +73,7 @@ class NonlinearCG(Descent):
         delta, along, count = g @ z, g @ move.direction, memory[1] + 1
         beta = self._beta(move, z, delta, memory[0], along)
         conjugate = move.taken & jnp.isfinite(beta) & (beta * along < 0.999 * delta)
-        if self.period is not None:
-            conjugate &= count < self.period
+        conjugate &= count < (6 * problem.n if self.period is None else self.period)
         direction = jnp.where(conjugate, beta * move.direction - z, -z)
         slope = jnp.where(conjugate, beta * along - delta, -delta)
         # Expect the same decrease to first order as in the last step.
