@@ -45,6 +45,19 @@ def too_far_to_follow(
     return far & on_a_ray(problem, at, x0, scales)
 
 
+def after_a_crawl(problem: Problem, x: Array, x0: Array, scales: Scales, long: Array) -> Scales:
+    """The scales, less the steepness of the start if a long solve has left that far behind.
+
+    A far minimum is reached in a few steps. Down an endless valley terms grow and cancel until
+    their rounding hides the slope, and a steep start must not excuse that.
+    """
+    if problem.constrained or problem.quadratic is not None:
+        return scales
+    astray = long & ~verdict.is_near(1e-3 * x, x0)
+    slope = jnp.where(astray, jnp.minimum(scales.home[0], 1.0), scales.home[0])
+    return scales._replace(home=jnp.stack([slope, scales.home[1]]))
+
+
 def blurs_rows(problem: Problem, x: Array, x0: Array, was_feasible: Array) -> Array:
     """Whether x is so far out that a violation proves nothing; sooner if there once was none."""
     limit = jnp.where(was_feasible, problem.eps**-0.4, problem.eps**-1.5).astype(x.dtype)

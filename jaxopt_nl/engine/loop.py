@@ -126,7 +126,10 @@ class Machine:
         """Audit the best point if the status awaits that; otherwise change nothing."""
         problem, outcome, x0 = self.problem, progress.outcome, self.start.x
         best, waiting, status = outcome.best, is_waiting(progress), outcome.status % AWAITS_AUDIT
-        passes, at, scales = audit(problem, best.x, best.duals, progress.scales, x0, waiting)
+        known = divergence.after_a_crawl(
+            problem, best.x, x0, progress.scales, outcome.steps > _LONG
+        )
+        passes, at, scales = audit(problem, best.x, best.duals, known, x0, waiting)
         lost = jnp.asarray(False)
         if not problem.has_residual:
             ended = ~is_any(status, Status.RUNNING)

@@ -28,7 +28,7 @@ from jaxopt_nl.linalg.control import vary, varying_axes
 
 T = TypeVar("T")
 
-_TESTED_VERSIONS = ("0.10.", "0.11.", "0.12.")
+_TESTED_VERSIONS = ("0.10.", "0.12.")
 _LARGEST_ARRAY = 2**15
 
 _PLAIN = """
