@@ -201,3 +201,17 @@ def test_secant_term_makes_a_large_residual_superlinear():
     secant = nl.least_squares(residual, 0.5, solver=nl.LevenbergMarquardt(hessian="secant"))
     assert plain.success and secant.success and abs(secant.x) < 1e-7
     assert secant.steps < 15 and plain.steps > 100
+
+
+def test_steep_start_does_not_excuse_a_stall_far_down_an_endless_valley():
+    # Two exponentials merge as their amplitudes grow without limit.
+    t = np.linspace(0, 300, 30)
+    y = 1 - t / 400 + 0.3 * np.exp(-(((t - 60) / 50) ** 2))
+
+    def residual(x):
+        return x[0] + x[1] * jnp.exp(-x[2] * t) + x[3] * jnp.exp(-x[4] * t) - y
+
+    starts = [0.5, 1.5, 0.01, -1, 0.02] + np.random.default_rng(0).uniform(-0.1, 0.1, (64, 5))
+    solution = jax.vmap(lambda x0: nl.least_squares(residual, x0))(starts)
+    assert np.all(solution.optimality[solution.success] < 1e-4)
+    assert np.any(solution.status == nl.Status.STALLED)
