@@ -1,17 +1,20 @@
 """The benchmarks' judges tell right from wrong, and their commands report what they find."""
 
+import functools
 import json
 
+import jax
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
 
 import jaxopt_nl as nl
-from benchmarks import methods, race, score, sweep
+from benchmarks import methods, race, score, sweep, workloads
 from benchmarks.judge import Errors, measurer
 from benchmarks.sets import cutest, samples
 from benchmarks.sets.case import Case
+from jaxopt_nl.engine import native
 
 
 def test_the_judge_wants_multipliers_of_the_right_sign_on_active_constraints():
@@ -83,6 +86,23 @@ def test_the_ratio_is_to_the_fastest_peer_that_solves_enough():
     peers = [("slow", 10, 1.0), ("fast", 20, 0.99), ("wrong", 500, 0.9)]
     race.compare([ours, *(dict(entrant=e, rate=r, solved=s) for e, r, s in peers)])
     assert (ours["fastest_peer"], ours["ratio"]) == ("fast", 3)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "peak",
+        "steer",
+        *(
+            pytest.param(n, marks=pytest.mark.thorough)
+            for n in ("valley", "logistic", "qp", "hs71")
+        ),
+    ],
+)
+def test_a_small_workload_is_one_kernel_on_each_device(name):
+    work = workloads.ALL[name](8)
+    solve = nl.batch(functools.partial(work.answer, work.x0[0]))
+    assert ("xla_cpu_small_call" in jax.jit(solve).lower(work.p).as_text()) == native.suits()
 
 
 def test_sweep_writes_its_table_json_and_plot(tmp_path):

@@ -43,6 +43,10 @@ PROGRAMS = {
     "LU": lambda x: jax.scipy.linalg.lu_solve(
         jax.scipy.linalg.lu_factor(x[:9].reshape(3, 3)), x[9:]
     ),
+    "many short sums": lambda x: jnp.sum(jnp.outer(jnp.tile(x, 9), BIG[0]), axis=1),
+    "many short maxima": lambda x: jnp.max(
+        jnp.cos(jnp.outer(x, BIG[:9])).reshape(9, 60, 12), (0, 2)
+    ),
     "empty": lambda x: x + jnp.sum(jnp.zeros((0, 12)) @ x.reshape(12, 1)),
 }
 

@@ -19,6 +19,7 @@ NESTING = frozenset({*CALLS, "cond", "scan", "while"})
 """Primitives that only run other programs."""
 
 _SCATTERS = {"scatter", "scatter-add", "scatter-mul", "scatter-min", "scatter-max", "scatter-sub"}
+_FOLDS = {"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod", "reduce_sum"}
 _RECOMPUTED = {"sin", "cos"}  # Costly, yet XLA would work them out anew for each reader.
 _LARGEST_PRODUCT = 2**18  # Multiplications in a matrix product, beyond which a library is faster.
 
@@ -43,8 +44,10 @@ def _cpu_programs(equation: Any) -> list[Any]:
 
 
 def handles(equation: Any) -> bool:
-    """Whether this is a product, scatter or factorization that needs no library once replayed."""
+    """Whether this operation, which may need a library, needs none once replayed."""
     name = equation.primitive.name
+    if name in _FOLDS:
+        return _slab(equation)[1] > 0
     if name in loops.PRIMITIVES:
         return loops.suits(name, equation.invars[0].aval)
     if name in _SCATTERS:
@@ -71,7 +74,8 @@ def _results(equation: Any, inputs: list[Any]) -> list[Any]:
     if name in _RECOMPUTED:
         return list(map(stored, apply(equation, *inputs)))
     if _needs_loop(equation):
-        return [(_scatter if name in _SCATTERS else _product)(equation, *inputs)]
+        by_parts = _scatter if name in _SCATTERS else _fold if name in _FOLDS else _product
+        return [by_parts(equation, *inputs)]
     return apply(equation, *inputs)
 
 
@@ -80,6 +84,8 @@ def _needs_loop(equation: Any) -> bool:
         return True
     if equation.primitive.name in _SCATTERS:
         return len(equation.invars[1].aval.shape) > 1
+    if equation.primitive.name in _FOLDS:
+        return equation.invars[0].aval.size >= LIBRARY_REDUCTION
     if equation.primitive.name != "dot_general":
         return False
     ranks = sorted(len(variable.aval.shape) for variable in equation.invars)
@@ -184,6 +190,24 @@ def _each(function: Callable[[Any], Array], rows: Any) -> Array:
     if len(jax.tree.leaves(rows)[0]) == 1:
         return function(jax.tree.map(lambda array: array[0], rows))[None]
     return lax.map(function, rows)
+
+
+def _slab(equation: Any) -> tuple[int, int]:
+    """The longest axis that a reduction keeps, and how much of it needs no library, or 0."""
+    array = equation.invars[0].aval
+    kept = [axis for axis in range(array.ndim) if axis not in equation.params["axes"]]
+    if not kept:
+        return 0, 0
+    axis = max(kept, key=array.shape.__getitem__)
+    return axis, (LIBRARY_REDUCTION - 1) * array.shape[axis] // array.size
+
+
+def _fold(equation: Any, array: Array) -> Array:
+    """A large reduction, slab by slab."""
+    axis, width = _slab(equation)
+    slabs = jnp.split(array, [*range(width, array.shape[axis], width)], axis)
+    position = axis - sum(other < axis for other in equation.params["axes"])
+    return jnp.concatenate([apply(equation, slab)[0] for slab in slabs], position)
 
 
 def _scatter(equation: Any, target: Array, indices: Array, updates: Array) -> Array:

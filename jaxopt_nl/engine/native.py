@@ -36,9 +36,9 @@ _PLAIN = """
     cbrt ceil clamp complex concatenate conj convert_element_type copy cos cosh digamma div
     dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor gather ge gt imag
     integer_pow iota is_finite le le_to lgamma log log1p logistic lt lt_to max min mul ne neg
-    nextafter not optimization_barrier or pad platform_index pow real rem reshape rev round rsqrt
-    select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt
-    square squeeze stack stop_gradient sub tan tanh tile transpose unstack xor
+    nextafter not optimization_barrier or pad platform_index pow real rem reshape reshard rev
+    round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice
+    split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack xor
 """
 _REDUCING = """
     argmax argmin cummax cummin cumprod cumsum reduce reduce_and reduce_max reduce_min reduce_or
@@ -88,8 +88,8 @@ def _fits(equation: Any) -> bool:
     values = [variable.aval for variable in (*equation.invars, *equation.outvars)]
     if not all(_is_small_and_whole(value) for value in values):
         return False
-    if name in _REDUCTIONS:
-        return values[0].size < looping.LIBRARY_REDUCTION
+    if name in _REDUCTIONS and values[0].size < looping.LIBRARY_REDUCTION:
+        return True
     return name in _ALLOWED or looping.handles(equation)
 
 
