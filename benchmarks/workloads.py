@@ -130,7 +130,7 @@ def steer(size: int = 256) -> Workload:
     pose = rng.uniform([-3, -1, -1], [-2, 1, 1], (size, 3))
 
     def fun(x: Array, p: Any) -> Array:
-        return jnp.sum(x.reshape(10, 5) ** 2 * jnp.array([0.1, 0.1, 1, 1, 0.1], x.dtype))
+        return jnp.sum(x.reshape(10, 5) ** 2 * jnp.array([[0.1, 0.1, 1, 1, 0.1]], x.dtype))
 
     def eq(x: Array, p: Any) -> Array:
         stage = x.reshape(10, 5)
