@@ -10,6 +10,7 @@ rate of the bare evaluations of functions and derivatives that our solves needed
 import functools
 import warnings
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -28,6 +29,17 @@ FIELD = {
     "denoise": "optax/1 jaxopt/1 optimistix/1 scipy",
     **dict.fromkeys(("decay", "dose", "ring"), "jaxopt/1 jaxopt/32 optimistix/32"),
     **dict.fromkeys(("median", "weibull", "counts"), "optimistix/1 optimistix/32 optax/1 jaxopt/1"),
+}
+_TITLES = {
+    "valley": "small minimizations",
+    "peak": "curve fits",
+    "logistic": "logistic regressions",
+    "qp": "dense QPs",
+    "hs71": "tiny constrained programs",
+    "steer": "control problems",
+    "denoise": "one large image",
+    **dict.fromkeys(("decay", "dose", "ring"), "small fits"),
+    **dict.fromkeys(("median", "weibull", "counts"), "small minimizations"),
 }
 _WORKLOADS = workloads.ALL | families.ALL
 _ENOUGH = 0.99
@@ -66,12 +78,32 @@ def compare(results: list[dict[str, Any]]) -> None:
         print(f"{ours['workload']}: {'; '.join(parts)}\n", flush=True)
 
 
+def plot(results: list[dict[str, Any]], path: Path) -> None:
+    """A bar for each workload: our rate over that of its fastest peer."""
+    from matplotlib.figure import Figure
+
+    raced = [result for result in reversed(results) if "ratio" in result]
+    ratios = np.array([result["ratio"] for result in raced])
+    figure = Figure(figsize=(7, 0.9 + 0.26 * len(raced)), layout="constrained")
+    panel = figure.subplots()
+    names = [f"{_TITLES[r['workload']]} ({r['workload']})" for r in raced]
+    bars = panel.barh(names, ratios - 1, left=1, height=0.65)
+    labels = [f"{r['ratio']:.1f}× {r['fastest_peer'].partition('/')[0]}" for r in raced]
+    panel.bar_label(bars, labels, padding=3)
+    panel.set(xscale="log", xlim=(ratios.min(initial=1), 5 * ratios.max(initial=1)))
+    panel.set_xlabel("solves a second, over the fastest peer")
+    panel.xaxis.set_major_formatter("{x:g}")
+    panel.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=110)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command."""
     parser = common.parser(__doc__)
     parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=", ".join(FIELD))
     parser.add_argument("--entrants", nargs="+", metavar="NAME", help="ours, or a peer")
     parser.add_argument("--size", type=int, help="the number of members")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the ratios here")
     options = parser.parse_args(arguments)
     if not {*options.workloads} <= {*FIELD}:
         parser.error(f"WORKLOAD is one of {', '.join(FIELD)}")
@@ -87,6 +119,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         compare(field)
         results += field
         common.save(options.json, results)
+    if options.plot:
+        plot(results, options.plot)
 
 
 def _runner(name: str, entrant: str, work: Workload) -> Callable[[], Any]:
