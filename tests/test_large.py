@@ -9,6 +9,7 @@ from jax.experimental import sparse
 import jaxopt_nl as nl
 from benchmarks import large
 from jaxopt_nl.engine.tracing import equations
+from jaxopt_nl.linalg.dense import max_abs
 
 N = 10**6
 
@@ -29,6 +30,20 @@ def test_a_matrix_free_root_and_its_derivative():
     x, slope = jax.jvp(lambda a: large.root(20_000, a).x, (1.0,), (1.0,))
     np.testing.assert_allclose(x, 1.0, rtol=1e-9)
     np.testing.assert_allclose(slope, 0.5, rtol=1e-8)
+
+
+@pytest.mark.parametrize("shape", [(5000,), (512, 10)])
+def test_the_max_norm_of_many_entries_keeps_a_nan(shape):
+    norm = jnp.vectorize(max_abs, signature="(n)->()")
+    found = jax.jit(norm)(jnp.ones(shape).at[..., 3].set(jnp.nan))
+    assert np.isnan(found).all()
+
+
+def test_one_nan_in_a_long_gradient_is_not_finite():
+    x0 = jnp.ones(5000).at[-1].set(0.0)
+    solution = nl.minimize(lambda x: jnp.sum((x - 1) ** 2) + jnp.sqrt(x[-1] ** 2), x0)
+    assert solution.status == nl.Status.NOT_FINITE
+    assert np.isnan(solution.optimality)
 
 
 def bidiagonal(entries):

@@ -138,7 +138,8 @@ def relative_error(problem: Problem, at: Evidence, scales: Scales) -> Array:
     )
     if problem.bounded and problem.kind is not Kind.ROOT:
         error = jnp.where(room(problem, at.x, at.force) > 0, error, 0.0)
-    return max_abs(error / jnp.maximum(scale, jnp.finfo(problem.dtype).tiny))
+    # With the absolute value first, XLA cannot merge this division into that of `stored`.
+    return max_abs(jnp.abs(error) / jnp.maximum(scale, jnp.finfo(problem.dtype).tiny))
 
 
 def judge(
@@ -190,7 +191,7 @@ def _stationarity(
     # Far out on a slope like -log x the gradient is tiny, but not the gain from doubling x.
     height = jnp.maximum(jnp.abs(at.value), jnp.where(has_collapsed(at.value, scales), 0.0, 1.0))
     settled = error * size <= jnp.sqrt(problem.tol) * height
-    return max_abs(raw + 0.0 * size), jnp.all((error <= allowed) & settled)
+    return max_abs(raw) + 0.0 * jnp.sum(at.x), jnp.all((error <= allowed) & settled)
 
 
 def _allowed(tol: Array, scale: Array) -> Array:

@@ -10,6 +10,8 @@ from jax.typing import ArrayLike
 
 T = TypeVar("T")
 
+_LONG = 2**15
+
 
 def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:
     """`jnp.where` over two pytrees of one structure, on a scalar condition."""
@@ -37,7 +39,13 @@ def once(*flags: Array) -> list[Array]:
 
 
 def stored(array: Array) -> Array:
-    """The same array. XLA recomputes cheap arithmetic for each reader, but never a division."""
+    """The same array, computed once, where XLA would redo cheap arithmetic for each reader.
+
+    It never repeats a division. A long array is instead carried by a loop that makes no pass,
+    which costs nothing for each entry.
+    """
+    if array.size > _LONG:
+        return rarely(lax.optimization_barrier(jnp.asarray(False)), jnp.negative, array)
     return array / jnp.where(array == array, 1.0, array)
 
 

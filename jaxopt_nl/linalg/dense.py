@@ -13,8 +13,10 @@ _UNROLLED = 6
 
 
 def max_abs(vector: Array) -> Array:
-    """The max-norm; zero for an empty vector."""
-    return jnp.max(jnp.abs(vector), initial=0.0)
+    """The max-norm; zero for an empty vector, and NaN if an entry is."""
+    size = jnp.abs(vector)
+    # On a CPU, jaxlib 0.10 takes the maximum of a long or batched array without its NaNs.
+    return jnp.where(jnp.isnan(jnp.sum(size)), jnp.nan, jnp.max(size, initial=0.0))
 
 
 def all_finite(*arrays: Array | None) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_nl.linalg.control import rarely, varying_axes
+from jaxopt_nl.linalg.dense import max_abs
 from jaxopt_nl.linalg.gmres import gmres
 from jaxopt_nl.linalg.minres import minres
 
@@ -71,7 +72,7 @@ def _pseudo_inverse(matrix: Array, sweeps: int) -> Array:
     # An identity made from the matrix is batched like it, as a sharded batch needs for pivoting.
     inverse = jnp.linalg.solve(scaled, jnp.where(jnp.eye(size, dtype=bool), 1.0, 0.0 * scaled))
     cutoff = 4 * size**0.5 * float(jnp.finfo(matrix.dtype).eps)
-    regular = jnp.max(jnp.abs(inverse)) * jnp.max(jnp.abs(scaled)) * size * cutoff < 0.1
+    regular = max_abs(inverse) * max_abs(scaled) * size * cutoff < 0.1
     inverse = rarely(
         ~regular & jnp.all(jnp.isfinite(scaled)),
         lambda _: jnp.linalg.pinv(jnp.nan_to_num(scaled, posinf=0.0, neginf=0.0), rtol=cutoff),

@@ -133,7 +133,7 @@ class EqualityQP(QPSolver):
             primal = qp.cost_unit * given / jnp.outer(qp.x_unit, qp.x_unit)
         elif self.method in ("range_space", "uzawa"):
             primal = jnp.linalg.inv(qp.P)
-            primal = jnp.where(jnp.max(jnp.abs(primal)) * _small(qp) < 1, primal, jnp.nan)
+            primal = jnp.where(max_abs(primal) * _small(qp) < 1, primal, jnp.nan)
         else:
             primal = jnp.eye(qp.q.size, dtype=qp.q.dtype)
         schur = qp.C @ primal @ qp.C.T
