@@ -48,6 +48,7 @@ def test_the_fixed_sample_names_problems_of_every_kind():
 
 
 @pytest.mark.parametrize(("optimum", "code", "verdict"), [(2.0, 0, "solved"), (1.0, 1, "false")])
+@pytest.mark.thorough
 def test_check_fails_when_a_problem_is_lost(tmp_path, optimum, code, verdict):
     P, A = scipy.sparse.eye(2).tocsc(), scipy.sparse.csc_matrix([[1.0, 1], [1, 0], [0, 1]])
     data = {"P": P, "q": [0, 0], "r": 1, "A": A, "l": [2, -1e20, 0], "u": [1e20, 1e20, 5]}

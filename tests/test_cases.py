@@ -150,6 +150,7 @@ def test_a_closed_over_tracer():
     assert_allclose(jax.jit(jax.vmap(slope))(jnp.array([3.0, 1.0])), [6, 2])
 
 
+@pytest.mark.thorough
 def test_higher_orders_in_every_mode():
     cube_root = lambda p: nl.root(cube, 1.0, (p,)).x
     modes = (jax.jacfwd, jax.jacrev)

@@ -33,6 +33,7 @@ def test_each_rule_has_its_order_of_error():
 
 
 @pytest.mark.parametrize("wrapper", [nl.finite_difference, nl.complex_step])
+@pytest.mark.thorough
 def test_a_callback_drives_a_second_order_solver_under_vmap_and_grad(wrapper):
     box = on_host(lambda x, p: np.sum(np.cosh(x - p**2)) + (x[0] - x[1]) ** 2)
 

@@ -75,7 +75,7 @@ def test_each_beta_follows_its_formula(beta, g):
     }[beta] * d - z
     fields = (Point(d, 0.0, g), Point(0 * d, 0.0, old), d, 1.0, old @ d, 0.0, False, True, True)
     _, direction, _ = nl.NonlinearCG(beta, preconditioner=inverse).turn(
-        types.SimpleNamespace(), (delta, jnp.int32(0)), jax.tree.map(jnp.asarray, Move(*fields))
+        types.SimpleNamespace(n=3), (delta, jnp.int32(0)), jax.tree.map(jnp.asarray, Move(*fields))
     )
     np.testing.assert_allclose(direction, expected if g @ expected < -1e-3 * g @ z else -z)
 

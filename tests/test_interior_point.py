@@ -122,6 +122,7 @@ def test_bfgs_takes_no_second_derivative():
     assert_allclose([*solution.x, solution.multipliers.ineq], [-root, -root / 2, root], atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_warm_starts_halve_the_steps_of_a_receding_horizon():
     """A unicycle drives past a disc; each row of x is (speed, turn rate, east, north, heading)."""
 

@@ -203,6 +203,7 @@ def test_secant_term_makes_a_large_residual_superlinear():
     assert secant.steps < 15 and plain.steps > 100
 
 
+@pytest.mark.thorough
 def test_steep_start_does_not_excuse_a_stall_far_down_an_endless_valley():
     # Two exponentials merge as their amplitudes grow without limit.
     t = np.linspace(0, 300, 30)

@@ -116,6 +116,7 @@ def test_nan_in_the_data():
     assert solve(P=np.eye(2), q=[np.nan, 0]).status == nl.Status.NOT_FINITE
 
 
+@pytest.mark.thorough
 def test_a_warm_start_halves_the_steps():
     rng = np.random.default_rng(1)
     G, h, q = rng.normal(size=(60, 4)), rng.uniform(1, 2, 60), 5 * rng.normal(size=4)

@@ -89,6 +89,7 @@ def central_path(data, barrier, guess):
     return np.r_[x, x @ (P @ x / 2 + q), u[5], z]
 
 
+@pytest.mark.thorough
 def test_smoothed_derivatives_are_those_of_the_central_path():
     data, change, x = example()
     smoothed = lambda *a: outputs(nl.solve_qp(*a, smoothing=0.05))

@@ -173,6 +173,7 @@ def test_blands_rule_takes_the_first_way_down_and_not_the_steepest():
 
 
 @pytest.mark.parametrize("solver", [nl.ActiveSetQP(), nl.PrimalDualActiveSetQP()], ids=repr)
+@pytest.mark.thorough
 def test_a_warm_start_with_the_right_rows_needs_one_step(solver):
     data = padded(P=2 * np.eye(2), q=[-2, -1], G=ROWS, h=SIDES, lb=[0, 0])
     first = jax.tree.map(

@@ -274,6 +274,7 @@ def test_fletcher_refuses_inequalities():
         nl.minimize(jnp.sum, jnp.zeros(2), ineq=lambda x: x, solver=nl.FletcherPenalty())
 
 
+@pytest.mark.thorough
 def test_a_warm_start_saves_steps():
     nearby = functools.partial(solve, nl.SQP(), x0=(3.0, 3.0), ineq=[lambda *x: -ellipse(*x)])
     first, moved = nearby(slope), lambda x, y, z: 1.01 * x + 2 * y

@@ -150,6 +150,7 @@ def test_the_function_is_traced_once_whatever_is_asked_of_it(solver):
     assert jax.eval_shape(jax.vmap(jax.hessian(solve)), jnp.ones(3)).shape == (3,)
 
 
+@pytest.mark.thorough
 def test_a_solve_inside_a_solve_under_checkpoint():
     def inner(p):
         return nl.root(lambda x: x**3 - p, 1.0).x
