@@ -82,11 +82,13 @@ def test_a_sample_of_qps_recovers_their_matrices_and_passes_over_other_programs(
     assert form(lambda x: x[0] * x[1]) is None and form(lambda x: (x @ x) ** 2) is None
 
 
-def test_the_ratio_is_to_the_fastest_peer_that_solves_enough():
-    ours = {"workload": "w", "entrant": "ours", "rate": 60, "solved": 1, "evals": 5, "limit": 90}
+def test_the_ratio_is_to_the_fastest_peer_that_solves_enough(tmp_path):
+    ours = {"workload": "qp", "entrant": "ours", "rate": 60, "solved": 1, "evals": 5, "limit": 90}
     peers = [("slow", 10, 1.0), ("fast", 20, 0.99), ("wrong", 500, 0.9)]
     race.compare([ours, *(dict(entrant=e, rate=r, solved=s) for e, r, s in peers)])
     assert (ours["fastest_peer"], ours["ratio"]) == ("fast", 3)
+    race.plot([ours], tmp_path / "race.png")
+    assert (tmp_path / "race.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize(
