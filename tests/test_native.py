@@ -9,6 +9,7 @@ from jax import lax
 import jaxopt_nl as nl
 from jaxopt_nl.engine import native
 from jaxopt_nl.engine.tracing import trace
+from jaxopt_nl.linalg.dense import max_abs
 
 RNG = np.random.default_rng(0)
 BIG = RNG.normal(size=(60, 60))
@@ -35,6 +36,9 @@ PROGRAMS = {
     "scan": lambda x: lax.scan(lambda c, r: (c @ c * r[0], c), jnp.eye(2), x.reshape(6, 2))[1],
     "cond": lambda x: lax.cond(x[0] > 0, lambda: x.at[PICKS].max(0.1), lambda: -x),
     "batched loop": batched_loop,
+    "NaN in a large max-norm": lambda x: jax.vmap(max_abs)(
+        jnp.tile(x, (400, 1)).at[1, 2].set(jnp.nan)
+    ),
     "diagonal": lambda x: jnp.diagonal(jnp.outer(x, x)),
     "ignored argument": lambda x: jnp.ones(3) + 0 * jnp.sum(x.astype(int)).astype(float),
     "Cholesky": lambda x: jax.scipy.linalg.cho_solve(

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxopt_nl.engine.tracing import CALLS, apply, interpret, nested_programs
 from jaxopt_nl.linalg import loops
 from jaxopt_nl.linalg.control import stored
+from jaxopt_nl.linalg.dense import may_lose_nan
 
 LIBRARY_REDUCTION = 4096
 """XLA reduces an array of this many entries, or more, with a library."""
@@ -66,6 +67,8 @@ def replay(program: Any, values: Sequence[Any]) -> list[Any]:
 
 def _results(equation: Any, inputs: list[Any]) -> list[Any]:
     name = equation.primitive.name
+    if _guards_library(equation):
+        return [jnp.zeros(result.aval.shape, bool) for result in equation.outvars]
     inner = _cpu_programs(equation) if name in NESTING else []
     if any(map(_needs_loop, cpu_equations(*inner))):
         return _nested(equation, inputs)
@@ -79,8 +82,12 @@ def _results(equation: Any, inputs: list[Any]) -> list[Any]:
     return apply(equation, *inputs)
 
 
+def _guards_library(equation: Any) -> bool:
+    return equation.primitive.name == "jit" and equation.params["name"] == may_lose_nan.__name__
+
+
 def _needs_loop(equation: Any) -> bool:
-    if equation.primitive.name in (*loops.PRIMITIVES, *_RECOMPUTED):
+    if equation.primitive.name in (*loops.PRIMITIVES, *_RECOMPUTED) or _guards_library(equation):
         return True
     if equation.primitive.name in _SCATTERS:
         return len(equation.invars[1].aval.shape) > 1

@@ -15,8 +15,17 @@ _UNROLLED = 6
 def max_abs(vector: Array) -> Array:
     """The max-norm; zero for an empty vector, and NaN if an entry is."""
     size = jnp.abs(vector)
-    # On a CPU, jaxlib 0.10 takes the maximum of a long or batched array without its NaNs.
-    return jnp.where(jnp.isnan(jnp.sum(size)), jnp.nan, jnp.max(size, initial=0.0))
+    return jnp.where(may_lose_nan(lax.stop_gradient(size)), jnp.nan, jnp.max(size, initial=0.0))
+
+
+@jax.jit
+def may_lose_nan(size: Array) -> Array:
+    """Whether there is a NaN among entries that are not negative.
+
+    The library to which jaxlib 0.10 hands the maximum of a long or batched array skips NaNs. A
+    native kernel uses no library, so it knows this call by name and leaves it out.
+    """
+    return jnp.isnan(jnp.sum(size))
 
 
 def all_finite(*arrays: Array | None) -> Array:
