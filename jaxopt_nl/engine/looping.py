@@ -11,7 +11,6 @@ from jax import Array, lax
 from jaxopt_nl.engine.tracing import CALLS, apply, interpret, nested_programs
 from jaxopt_nl.linalg import loops
 from jaxopt_nl.linalg.control import stored
-from jaxopt_nl.linalg.dense import may_lose_nan
 
 LIBRARY_REDUCTION = 4096
 """XLA reduces an array of this many entries, or more, with a library."""
@@ -83,7 +82,8 @@ def _results(equation: Any, inputs: list[Any]) -> list[Any]:
 
 
 def _guards_library(equation: Any) -> bool:
-    return equation.primitive.name == "jit" and equation.params["name"] == may_lose_nan.__name__
+    """Whether this is the check with which `max_abs` makes up for a library's lost NaNs."""
+    return equation.primitive.name == "jit" and equation.params["name"] == "may_lose_nan"
 
 
 def _needs_loop(equation: Any) -> bool:
