@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxopt_nl.linalg.control import fori_loop, rarely
-from jaxopt_nl.linalg.dense import divide
+from jaxopt_nl.linalg.dense import divide, max_abs
 from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.linalg.krylov import Operator, as_floating, as_operator, binary_scale
 
@@ -79,7 +79,7 @@ def extend(process: Process, product: Operator, precondition: Operator) -> Proce
     process = process._replace(basis=process.basis.at[j].set(z), duals=process.duals.at[j].set(v))
     q = product(z)
     residual = orthogonal(q)
-    lost = jnp.all(jnp.abs(residual) <= 16 * eps * jnp.max(jnp.abs(q)))
+    lost = jnp.all(jnp.abs(residual) <= 16 * eps * max_abs(q))
     return process._replace(
         diagonal=process.diagonal.at[j].set(z @ q),
         lengths=process.lengths.at[j].set(jnp.where(broken, 0.0, scale * length)),
