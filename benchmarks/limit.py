@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from benchmarks.common import timed
 from benchmarks.workloads import Workload
-from jaxopt_nl.engine import native
-from jaxopt_nl.engine.tracing import trace
+from jaxopt_nl.runtime import native
+from jaxopt_nl.tracing.programs import trace
 
 
 def seconds(work: Workload, evals: float) -> float:

@@ -14,7 +14,7 @@ from benchmarks import methods, race, score, sweep, workloads
 from benchmarks.judge import Errors, measurer
 from benchmarks.sets import cutest, samples
 from benchmarks.sets.case import Case
-from jaxopt_nl.engine import native
+from jaxopt_nl.runtime import native
 
 
 def test_the_judge_wants_multipliers_of_the_right_sign_on_active_constraints():

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxopt_nl as nl
 from jaxopt_nl.api import cache
-from jaxopt_nl.engine import width
+from jaxopt_nl.runtime import width
 
 
 def rosenbrock(x):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxopt_nl.engine import jacobians
-from jaxopt_nl.engine.sparsity import jacobian_pattern
+from jaxopt_nl.tracing import jacobians
+from jaxopt_nl.tracing.sparsity import jacobian_pattern
 
 N = 24
 RNG = np.random.default_rng(0)

@@ -8,8 +8,8 @@ from jax.experimental import sparse
 
 import jaxopt_nl as nl
 from benchmarks import large
-from jaxopt_nl.engine.tracing import equations
 from jaxopt_nl.linalg.dense import max_abs
+from jaxopt_nl.tracing.programs import equations
 
 N = 10**6
 

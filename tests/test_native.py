@@ -7,9 +7,9 @@ import pytest
 from jax import lax
 
 import jaxopt_nl as nl
-from jaxopt_nl.engine import native
-from jaxopt_nl.engine.tracing import trace
 from jaxopt_nl.linalg.dense import max_abs
+from jaxopt_nl.runtime import native
+from jaxopt_nl.tracing.programs import trace
 
 RNG = np.random.default_rng(0)
 BIG = RNG.normal(size=(60, 60))

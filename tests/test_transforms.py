@@ -14,7 +14,7 @@ import optax
 import pytest
 
 import jaxopt_nl as nl
-from jaxopt_nl.engine import width
+from jaxopt_nl.runtime import width
 
 CLASSES = [
     cls

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxopt_nl.api import checks, stream
-from jaxopt_nl.engine.shards import mesh_of, typed_as
+from jaxopt_nl.runtime.shards import mesh_of, typed_as
 
 
 def batch(

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_nl.engine.shards import entering, mesh_of
+from jaxopt_nl.runtime.shards import entering, mesh_of
 
 CAPACITY = 128
 """How many distinct calls (functions, structures and options) stay compiled."""

@@ -13,13 +13,13 @@ from jaxopt_nl.api import checks, observations
 from jaxopt_nl.api.cache import call_compiled
 from jaxopt_nl.api.call import Call, describe, readings
 from jaxopt_nl.api.prepare import conclude, prepare
-from jaxopt_nl.engine import pool
 from jaxopt_nl.engine.losses import Loss
 from jaxopt_nl.engine.problem import DENSE_LIMIT, Kind, Problem
 from jaxopt_nl.engine.solution import Iterate, Solution
 from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.linalg.control import guard
 from jaxopt_nl.linalg.covariance import gram_inverse
+from jaxopt_nl.runtime import pool
 
 
 @jax.tree_util.register_dataclass

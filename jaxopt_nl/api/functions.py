@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxopt_nl.api.cache import wrap
 from jaxopt_nl.engine.layout import Layout
-from jaxopt_nl.engine.modes import in_both_modes
-from jaxopt_nl.engine.tracing import trace
+from jaxopt_nl.tracing.modes import in_both_modes
+from jaxopt_nl.tracing.programs import trace
 
 
 class Flattened(NamedTuple):

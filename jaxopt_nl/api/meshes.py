@@ -13,10 +13,10 @@ from jaxopt_nl.api.cache import unwrap, wrap
 from jaxopt_nl.api.call import Call
 from jaxopt_nl.engine.layout import Layout
 from jaxopt_nl.engine.problem import Problem
-from jaxopt_nl.engine.shards import mesh_of
 from jaxopt_nl.engine.solution import Solution
-from jaxopt_nl.engine.tracing import Traced, trace
 from jaxopt_nl.linalg.control import tracks_variation, vary, varying_axes
+from jaxopt_nl.runtime.shards import mesh_of
+from jaxopt_nl.tracing.programs import Traced, trace
 
 
 def for_each_device(call: Call, problem: Problem, x0: Array) -> tuple[Call, Array] | None:

@@ -10,7 +10,7 @@ from jax import Array
 from jaxopt_nl.api.call import Call
 from jaxopt_nl.api.functions import flatten_function
 from jaxopt_nl.engine.problem import Problem
-from jaxopt_nl.engine.tracing import trace
+from jaxopt_nl.tracing.programs import trace
 
 
 def with_minibatches(problem: Problem, call: Call, x0: Array, size: int) -> Problem:

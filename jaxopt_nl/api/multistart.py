@@ -15,7 +15,6 @@ from jaxopt_nl.api import checks
 from jaxopt_nl.api.cache import Static, call_compiled, unwrap, wrap
 from jaxopt_nl.api.call import Call, describe, readings
 from jaxopt_nl.api.prepare import conclude, prepare
-from jaxopt_nl.engine import pool
 from jaxopt_nl.engine.layout import Layout, is_numeric
 from jaxopt_nl.engine.loop import Outcome
 from jaxopt_nl.engine.losses import Loss
@@ -23,6 +22,7 @@ from jaxopt_nl.engine.problem import Kind, Problem
 from jaxopt_nl.engine.solution import Iterate, Solution
 from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.engine.status import Status, is_any
+from jaxopt_nl.runtime import pool
 
 _KINDS = {"minimize": Kind.MINIMIZE, "least_squares": Kind.LEAST_SQUARES, "root": Kind.ROOT}
 _SAMPLES = 64

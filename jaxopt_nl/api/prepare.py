@@ -12,13 +12,15 @@ from jaxopt_nl.api.cache import call_compiled, unwrap
 from jaxopt_nl.api.call import Call, function_name, readings
 from jaxopt_nl.api.functions import flatten_function
 from jaxopt_nl.api.minibatch import with_minibatches
-from jaxopt_nl.engine import implicit, pool, shards, verdict
+from jaxopt_nl.engine import verdict
 from jaxopt_nl.engine.layout import Layout
 from jaxopt_nl.engine.loop import Machine, Outcome
 from jaxopt_nl.engine.problem import DENSE_LIMIT, Duals, Kind, Problem, Quadratic
 from jaxopt_nl.engine.solution import Multipliers, Solution
 from jaxopt_nl.engine.solver import Solver, Start
 from jaxopt_nl.engine.status import Status, is_any
+from jaxopt_nl.optimality import derivative
+from jaxopt_nl.runtime import pool, shards
 
 
 class Prepared(NamedTuple):
@@ -83,7 +85,7 @@ def conclude(prepared: Prepared, outcome: Outcome) -> Solution:
     """Attach the derivative to an outcome and give it the user's shapes."""
     problem, layouts = prepared.machine.problem, prepared.layouts
     success = is_any(outcome.status, Status.SUCCESS)
-    found = implicit.answer(problem, outcome.best, success)
+    found = derivative.answer(problem, outcome.best, success)
 
     def shaped(name: str, flat: Any) -> Any:
         return layouts[name].unflatten(flat) if name in layouts and flat is not None else None

@@ -13,7 +13,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import PartitionSpec
 
 from jaxopt_nl.api.checks import is_concrete
-from jaxopt_nl.engine.shards import mesh_of, typed_as
+from jaxopt_nl.runtime.shards import mesh_of, typed_as
 
 Run = Callable[[list[Any]], Any]
 """A batched function of a list of arrays."""

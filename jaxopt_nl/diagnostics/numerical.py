@@ -11,8 +11,8 @@ from jax.custom_batching import sequential_vmap
 
 from jaxopt_nl.api import checks
 from jaxopt_nl.engine.layout import Layout, is_numeric
-from jaxopt_nl.engine.modes import moving_indices, replaced
-from jaxopt_nl.engine.tracing import Traced, equations, trace
+from jaxopt_nl.tracing.modes import moving_indices, replaced
+from jaxopt_nl.tracing.programs import Traced, equations, trace
 
 Method = Literal["central", "forward", "backward"]
 _Flat = Callable[..., Array]  # from arrays to one array

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.engine import losses
-from jaxopt_nl.engine.jacobians import hessian, value_and_jacobian
 from jaxopt_nl.engine.layout import Layout
+from jaxopt_nl.tracing.jacobians import hessian, value_and_jacobian
 
 DENSE_LIMIT = 2**26
 """The most entries that a dense method may put in one matrix (8192 by 8192)."""

@@ -15,7 +15,6 @@ from jaxopt_nl.api.cache import call_compiled
 from jaxopt_nl.api.call import Call, describe, readings
 from jaxopt_nl.api.curve_fit import curve_fit as fit_curve
 from jaxopt_nl.api.prepare import conclude, prepare
-from jaxopt_nl.engine import pool
 from jaxopt_nl.engine.problem import DENSE_LIMIT, Kind
 from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.interop.scipy import functions
@@ -23,6 +22,7 @@ from jaxopt_nl.interop.scipy.constraints import read_sides
 from jaxopt_nl.interop.scipy.functions import Function, read_derivative, read_start
 from jaxopt_nl.interop.scipy.options import Settings, read_method, read_options, refuse
 from jaxopt_nl.interop.scipy.result import OptimizeResult, announce, message, recoded, summarize
+from jaxopt_nl.runtime import pool
 from jaxopt_nl.solvers.equations.anderson import Anderson
 from jaxopt_nl.solvers.equations.broyden import Broyden
 from jaxopt_nl.solvers.equations.levenberg_marquardt import LevenbergMarquardt

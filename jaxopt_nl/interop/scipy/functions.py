@@ -14,10 +14,10 @@ from jax.flatten_util import ravel_pytree
 from jaxopt_nl.api import checks
 from jaxopt_nl.diagnostics.table import print_iterate
 from jaxopt_nl.engine.layout import is_numeric
-from jaxopt_nl.engine.modes import moving_indices, replaced
 from jaxopt_nl.engine.solution import Iterate
-from jaxopt_nl.engine.tracing import trace
 from jaxopt_nl.interop.scipy.result import OptimizeResult
+from jaxopt_nl.tracing.modes import moving_indices, replaced
+from jaxopt_nl.tracing.programs import trace
 
 _SCHEMES = ("2-point", "3-point", "cs")
 _Map = Callable[[Array], Array]

@@ -12,14 +12,13 @@ from jaxopt_nl.api.cache import call_compiled
 from jaxopt_nl.api.call import Call, describe, readings
 from jaxopt_nl.api.prepare import conclude, prepare
 from jaxopt_nl.diagnostics.numerical import calls_host
-from jaxopt_nl.engine import pool
 from jaxopt_nl.engine.problem import Kind
 from jaxopt_nl.engine.solver import Solver
-from jaxopt_nl.engine.tracing import trace
 from jaxopt_nl.interop.scipy import functions
 from jaxopt_nl.interop.scipy.constraints import block_multipliers, read_constraints, read_pairs
 from jaxopt_nl.interop.scipy.options import read_method, read_options
 from jaxopt_nl.interop.scipy.result import OptimizeResult, announce, summarize
+from jaxopt_nl.runtime import pool
 from jaxopt_nl.solvers.bounded.lbfgsb import LBFGSB
 from jaxopt_nl.solvers.constrained.interior_point.method import InteriorPoint
 from jaxopt_nl.solvers.constrained.sqp import SQP
@@ -27,6 +26,7 @@ from jaxopt_nl.solvers.unconstrained.bfgs import BFGS
 from jaxopt_nl.solvers.unconstrained.newton_cg import NewtonCG
 from jaxopt_nl.solvers.unconstrained.nonlinear_cg import NonlinearCG
 from jaxopt_nl.solvers.unconstrained.trust_region import TrustRegion
+from jaxopt_nl.tracing.programs import trace
 
 METHODS: dict[str, Solver] = {
     "bfgs": BFGS(),

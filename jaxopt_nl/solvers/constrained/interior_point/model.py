@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.engine import jacobians
 from jaxopt_nl.engine.problem import Duals, Point, Problem
 from jaxopt_nl.linalg.control import rarely, select
 from jaxopt_nl.linalg.dense import diagonal
 from jaxopt_nl.parts import scaling
 from jaxopt_nl.parts.curvature.updates import damped_bfgs
 from jaxopt_nl.solvers.constrained.interior_point.iterate import Sides
+from jaxopt_nl.tracing import jacobians
 
 
 class Model(NamedTuple):

@@ -14,12 +14,12 @@ from jax import Array, lax
 
 from jaxopt_nl.engine import verdict
 from jaxopt_nl.engine.loop import Best
-from jaxopt_nl.engine.modes import moving_indices, replaced
 from jaxopt_nl.engine.problem import Duals, Kind, Problem
 from jaxopt_nl.linalg.control import guard, vary, varying_axes
 from jaxopt_nl.linalg.dense import max_abs
 from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.linalg.implicit_solve import implicit_solve
+from jaxopt_nl.tracing.modes import moving_indices, replaced
 
 DENSE_UNKNOWNS = 1024
 """Up to this many unknowns the derivative's linear system is formed; beyond, Krylov methods run."""

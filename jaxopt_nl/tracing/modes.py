@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxopt_nl.engine.tracing import Traced, equations
+from jaxopt_nl.tracing.programs import Traced, equations
 
 Flat = Callable[..., list[Array]]
 """A function from arrays to a list of arrays."""

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_nl.engine.tracing import CALLS, apply, interpret, nested_programs
 from jaxopt_nl.linalg import loops
 from jaxopt_nl.linalg.control import stored
+from jaxopt_nl.tracing.programs import CALLS, apply, interpret, nested_programs
 
 LIBRARY_REDUCTION = 4096
 """XLA reduces an array of this many entries, or more, with a library."""

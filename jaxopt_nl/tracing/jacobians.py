@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_nl.engine.sparsity import jacobian_pattern
 from jaxopt_nl.linalg.control import stored, vary, varying_axes
+from jaxopt_nl.tracing.sparsity import jacobian_pattern
 
 _FEW_PASSES = 12  # Up to this many, no pattern is looked for.
 _MOST_GROUPS = 32  # Expanding costs this many selections an entry.

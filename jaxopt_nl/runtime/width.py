@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jaxopt_nl.engine.tracing import Traced, equations
+from jaxopt_nl.tracing.programs import Traced, equations
 
 CPU_BYTES = 2**19
 """What the lanes of a pool may touch in one tick on a CPU: about half a core's own cache."""

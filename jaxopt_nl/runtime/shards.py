@@ -11,8 +11,8 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.sharding import AbstractMesh, ManualAxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxopt_nl.engine.tracing import CALLS, Traced, apply, equations, interpret, trace
 from jaxopt_nl.linalg.control import vary, varying_axes
+from jaxopt_nl.tracing.programs import CALLS, Traced, apply, equations, interpret, trace
 
 T = TypeVar("T")
 

@@ -21,10 +21,10 @@ import jaxlib
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxopt_nl.engine import looping
-from jaxopt_nl.engine.modes import replaced
-from jaxopt_nl.engine.tracing import Traced, trace
 from jaxopt_nl.linalg.control import vary, varying_axes
+from jaxopt_nl.runtime import looping
+from jaxopt_nl.tracing.modes import replaced
+from jaxopt_nl.tracing.programs import Traced, trace
 
 T = TypeVar("T")
 

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxopt_nl.engine import native, width
 from jaxopt_nl.engine.loop import Machine, Outcome, Progress, State, is_running, is_waiting
-from jaxopt_nl.engine.shards import per_shard
-from jaxopt_nl.engine.tracing import Traced, trace
 from jaxopt_nl.linalg.control import fori_loop, rarely, select, while_loop
+from jaxopt_nl.runtime import native, width
+from jaxopt_nl.runtime.shards import per_shard
+from jaxopt_nl.tracing.programs import Traced, trace
 
 
 class Program(NamedTuple):

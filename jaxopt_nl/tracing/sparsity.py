@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_nl.engine.tracing import CALLS, interpret
+from jaxopt_nl.tracing.programs import CALLS, interpret
 
 _LARGEST = 2**17  # Entries of one array, beyond which following them takes too long.
 

@@ -1,0 +1,1 @@
+"""The local model at a candidate, and the verdict, derivative and covariance that read it."""

@@ -1,0 +1,1 @@
+"""What is learnt from a traced program: its modes, its sparsity, its Jacobians."""
