@@ -47,6 +47,8 @@ PROGRAMS = {
     "LU": lambda x: jax.scipy.linalg.lu_solve(
         jax.scipy.linalg.lu_factor(x[:9].reshape(3, 3)), x[9:]
     ),
+    "linear solve": lambda x: jnp.linalg.solve(x[:9].reshape(3, 3), x[9:]),
+    "longest inner product": lambda x: jnp.tile(x, 342)[:4095] @ jnp.tile(x, 342)[9:],
     "many short sums": lambda x: jnp.sum(jnp.outer(jnp.tile(x, 9), BIG[0]), axis=1),
     "many short maxima": lambda x: jnp.max(
         jnp.cos(jnp.outer(x, BIG[:9])).reshape(9, 60, 12), (0, 2)
@@ -63,9 +65,27 @@ def test_a_kernel_computes_what_the_program_does(name):
     np.testing.assert_allclose(found, jax.jit(program)(x), rtol=1e-12, atol=1e-13)
 
 
-@pytest.mark.parametrize("program", [jnp.sort, jnp.fft.fft, lambda x: jnp.sum(jnp.tile(x, 400))])
+LONG = [
+    lambda x: jnp.sum(jnp.tile(x, 400)),
+    lambda x: jnp.tile(x, 400) @ jnp.tile(x, 400),
+    lambda x: jnp.tile(x, (1, 400)) @ jnp.tile(x, 400),
+    lambda x: jnp.tensordot(jnp.tile(x, (70, 6)), jnp.tile(x, (70, 6)), 2),
+]
+
+
+@pytest.mark.parametrize("program", [jnp.sort, jnp.fft.fft, *LONG])
 def test_what_needs_a_library_is_left_to_xla(program):
     assert not native.suits(trace(program, jnp.ones(12)))
+
+
+def test_a_sum_of_squares_written_as_a_long_inner_product():
+    A = RNG.normal(size=(5000, 3))
+
+    def squares(x):
+        error = A @ (x - np.array([1.0, 2.0, 3.0]))
+        return error @ error
+
+    np.testing.assert_allclose(nl.minimize(squares, jnp.zeros(3)).x, [1, 2, 3], rtol=1e-7)
 
 
 def test_large_constants_and_unused_arguments_in_a_solve():

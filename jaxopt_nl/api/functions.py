@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxopt_nl.api.cache import wrap
 from jaxopt_nl.engine.layout import Layout
+from jaxopt_nl.tracing.lapack import guarded
 from jaxopt_nl.tracing.modes import in_both_modes
 from jaxopt_nl.tracing.programs import trace
 
@@ -44,7 +45,7 @@ def flatten_function(
         values = layouts[0].flatten(result, x.dtype)
         return values.reshape(()) if scalar else values, wrap(aux)
 
-    return Flattened(in_both_modes(trace(flat, x), x), layouts[0])
+    return Flattened(in_both_modes(guarded(trace(flat, x), x), x), layouts[0])
 
 
 def _call(name: str, function: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> Any:

@@ -11,6 +11,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxopt_nl.api.checks import is_concrete
 from jaxopt_nl.engine.layout import is_numeric
+from jaxopt_nl.tracing.lapack import call_guarded
 
 
 class Observations(NamedTuple):
@@ -85,7 +86,7 @@ def gather(x: Any, y: Array, sigma: Array | None, nan_policy: str) -> Observatio
         block = jnp.where(
             missing[:, None] | missing[None], jnp.eye(y.size, dtype=sigma.dtype), sigma
         )
-        return Observations(x, y, used, None, jnp.linalg.cholesky(block))
+        return Observations(x, y, used, None, call_guarded(jnp.linalg.cholesky, block))
 
 
 def residual(params: Any, model: Callable[..., Any], data: Observations, *args: Any) -> Array:

@@ -15,7 +15,9 @@ from jaxopt_nl.tracing.programs import CALLS, apply, interpret, nested_programs
 LIBRARY_REDUCTION = 4096
 """XLA reduces an array of this many entries, or more, with a library."""
 
-NESTING = frozenset({*CALLS, "cond", "scan", "while"})
+_CALLS = CALLS | {"custom_vmap_call": "call"}
+
+NESTING = frozenset({*_CALLS, "cond", "custom_linear_solve", "scan", "while"})
 """Primitives that only run other programs."""
 
 _SCATTERS = {"scatter", "scatter-add", "scatter-mul", "scatter-min", "scatter-max", "scatter-sub"}
@@ -34,6 +36,8 @@ def cpu_equations(*programs: Any) -> Iterator[Any]:
 
 def _cpu_programs(equation: Any) -> list[Any]:
     """The programs that an equation runs; of a `platform_dependent`, only the CPU's."""
+    if equation.primitive.name == "custom_linear_solve":
+        return [equation.params["jaxprs"].solve.jaxpr]
     programs, platforms = nested_programs(equation), equation.params.get("branches_platforms")
     if platforms is None:
         return programs
@@ -55,8 +59,10 @@ def handles(equation: Any) -> bool:
     if name != "dot_general":
         return False
     dtypes = {variable.aval.dtype for variable in (*equation.invars, *equation.outvars)}
-    work = math.prod(_product_sizes(equation))
-    return len(dtypes) == 1 and dtypes.pop().itemsize >= 4 and work <= _LARGEST_PRODUCT
+    sizes = _product_sizes(equation)
+    # XLA turns an inner product into a reduction, so a long one goes to the library too.
+    small = sizes[2] < LIBRARY_REDUCTION and math.prod(sizes) <= _LARGEST_PRODUCT
+    return small and len(dtypes) == 1 and dtypes.pop().itemsize >= 4
 
 
 def replay(program: Any, values: Sequence[Any]) -> list[Any]:
@@ -106,8 +112,12 @@ def _nested(equation: Any, inputs: list[Any]) -> list[Any]:
     def function(closed: Any, *first: Any) -> Callable[..., list[Any]]:
         return lambda *rest: replay(closed.jaxpr, [*closed.consts, *first, *rest])
 
-    if name in CALLS:
-        return function(params[CALLS[name]])(*inputs)
+    if name in _CALLS:
+        return function(params[_CALLS[name]])(*inputs)
+    if name == "custom_linear_solve":
+        counts = params["const_lengths"]
+        constants = inputs[counts.matvec + counts.vecmat :][: counts.solve]
+        return function(params["jaxprs"].solve, *constants)(*inputs[sum(counts) :])
     if name == "cond" and params.get("branches_platforms"):
         return replay(_cpu_programs(equation)[0], inputs[1:])
     if name == "cond":

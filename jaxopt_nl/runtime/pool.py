@@ -18,6 +18,7 @@ from jaxopt_nl.engine.loop import Machine, Outcome, Progress, State, is_running,
 from jaxopt_nl.linalg.control import fori_loop, rarely, select, while_loop
 from jaxopt_nl.runtime import native, width
 from jaxopt_nl.runtime.shards import per_shard
+from jaxopt_nl.tracing.lapack import call_guarded
 from jaxopt_nl.tracing.programs import Traced, trace
 
 
@@ -103,8 +104,11 @@ def _blank(shapes: Any, count: int) -> Any:
 
 
 def advance(program: Program, state: State, going: Callable[[Progress], Any]) -> State:
-    """Tick and audit one solve for as long as it runs and `going` holds."""
+    """Tick and audit one solve for as long as it runs and `going` holds. It may be batched."""
+    return call_guarded(_advance, program, state, going)
 
+
+def _advance(program: Program, state: State, going: Callable[[Progress], Any]) -> State:
     def wanted(state: State) -> Array:
         return is_running(state.progress) & going(state.progress)
 
@@ -116,7 +120,7 @@ def advance(program: Program, state: State, going: Callable[[Progress], Any]) ->
 
 
 def _solve_alone(program: Program) -> Outcome:
-    return advance(program, program.init(), lambda _: True).progress.outcome
+    return _advance(program, program.init(), lambda _: True).progress.outcome
 
 
 def _members(batch: Batch, arrays: Sequence[Array], index: Array) -> list[Array]:
@@ -159,7 +163,7 @@ def _drain(batch: Batch, arrays: Sequence[Array], out: Outcome, lanes: int) -> O
 
         def each(function: Callable[..., Any], *per_lane: Any) -> Any:
             def lane(data: list[Array], *values: Any) -> Any:
-                return function(batch.assemble(data), *values)
+                return call_guarded(function, batch.assemble(data), *values)
 
             return jax.vmap(lane, (in_axes, *[0] * len(per_lane)))(data, *per_lane)
 

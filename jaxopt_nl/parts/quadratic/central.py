@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_nl.engine.problem import Duals, Quadratic
-from jaxopt_nl.linalg.control import select, while_loop
+from jaxopt_nl.linalg.control import one_at_a_time, select, while_loop
 from jaxopt_nl.linalg.dense import all_finite, max_abs
 from jaxopt_nl.linalg.implicit_solve import implicit_solve
 from jaxopt_nl.parts.quadratic import mehrotra
@@ -34,7 +34,7 @@ def central_point(
     """
     solution, n = lax.stop_gradient(solution), qp.q.size
     scaled = equilibrate(*lax.stop_gradient((qp, bounds)))
-    at = _follow(scaled, lax.stop_gradient(barrier) / scaled.cost_unit, solution)
+    at = one_at_a_time(_follow)(scaled, lax.stop_gradient(barrier) / scaled.cost_unit, solution)
     fixed = scaled.x_unit == 0
     C, d, value = jnp.concatenate([qp.A, qp.G]), jnp.concatenate([qp.b, qp.h]), scaled.origin
     if bounds is not None:
