@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxopt_nl.api.columns import unwrapped
 from jaxopt_nl.runtime.shards import entering, mesh_of
 
 CAPACITY = 128
@@ -63,7 +64,7 @@ def call_compiled(function: Callable[[Any], Any], readings: Iterable[Any]) -> An
         if entry.superseded:
             continue
         try:
-            result = entry.compiled(*filter(is_dynamic, leaves))
+            result = entry.compiled(*map(unwrapped, filter(is_dynamic, leaves)))
         except Exception as problem:
             error = problem
             failed.append(entry)

@@ -6,10 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxopt_nl.api import checks
 from jaxopt_nl.api.bounds import Sides, is_number_list, read_bounds
 from jaxopt_nl.api.cache import wrap
+from jaxopt_nl.api.columns import as_numbers, is_column
 from jaxopt_nl.engine.losses import LOSSES
 from jaxopt_nl.engine.problem import Kind
 from jaxopt_nl.engine.solver import Solver
@@ -97,8 +99,8 @@ def readings(call: Call) -> Iterator[Call]:
     """The call, then other ways to read it in case the user's function cannot be traced.
 
     Python numbers in `args` are traced, so that new values do not compile again, unless the
-    function needs them as shapes or in an `if`. A list of numbers as `x0` is a pytree, unless the
-    function needs an array.
+    function needs them as shapes or in an `if`. A list of numbers as `x0` is a pytree, and a data
+    frame's column in `args` is itself, unless the function needs an array.
     """
     yield from _with_fixed_numbers(call)
     if is_number_list(call.x0):
@@ -109,11 +111,21 @@ def readings(call: Call) -> Iterator[Call]:
 def _with_fixed_numbers(call: Call) -> Iterator[Call]:
     yield call
     parts = {name: getattr(call, name) for name in ("fun", "args", "eq", "ineq")}
-    present = {type(leaf) for leaf in jax.tree.leaves(parts)}
-    for types in ((int,), (int, float)):
-        if types[-1] in present:
-            fixed = wrap(parts, lambda leaf, types=types: type(leaf) in types)  # type: ignore[misc]
-            yield dataclasses.replace(call, **fixed)
+    if any(map(is_column, jax.tree.leaves(parts))):
+        arrays = jax.tree.map(lambda leaf: as_numbers(leaf) if is_column(leaf) else leaf, parts)
+        yield dataclasses.replace(call, **arrays)
+    if any(map(_is_weak_integer, jax.tree.leaves(parts))):
+        # One that the caller traces cannot be fixed. With a dtype, it follows JAX's arithmetic.
+        parts = jax.tree.map(lambda v: v.astype(v.dtype) if _is_weak_integer(v) else v, parts)
+        yield dataclasses.replace(call, **parts)
+    for kind in (int | np.integer, float | np.floating):
+        if any(isinstance(leaf, kind) for leaf in jax.tree.leaves(parts)):
+            parts = wrap(parts, lambda leaf, kind=kind: isinstance(leaf, kind))  # type: ignore[misc]
+            yield dataclasses.replace(call, **parts)
+
+
+def _is_weak_integer(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and leaf.weak_type and leaf.dtype.kind == "i"
 
 
 def _stack(numbers: Any) -> Any:

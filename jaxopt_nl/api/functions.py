@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.api.cache import wrap
+from jaxopt_nl.api.integers import call_on_numbers
 from jaxopt_nl.engine.layout import Layout
 from jaxopt_nl.tracing.lapack import guarded
 from jaxopt_nl.tracing.modes import in_both_modes
@@ -50,7 +51,7 @@ def flatten_function(
 
 def _call(name: str, function: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> Any:
     try:
-        return function(x, *args)
+        return call_on_numbers(function, x, *args)
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"{name} uses a Python `if`, `and`, `or`, `max` or `min` on a traced value: "

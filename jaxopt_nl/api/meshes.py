@@ -11,6 +11,7 @@ from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 from jaxopt_nl.api.cache import unwrap, wrap
 from jaxopt_nl.api.call import Call
+from jaxopt_nl.api.integers import call_on_numbers
 from jaxopt_nl.engine.layout import Layout
 from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.engine.solution import Solution
@@ -49,7 +50,7 @@ def across_devices(solve: Callable[[Call], Solution], call: Call) -> Solution:
     x0 = layout.structure.unflatten(a if s is None else jnp.asarray(a, s.dtype) for a, s in pairs)
 
     def traced(function: Any) -> Traced:
-        return trace(lambda x: wrap(function(unwrap(x), *call.args)), wrap(x0))
+        return trace(lambda x: wrap(call_on_numbers(function, unwrap(x), *call.args)), wrap(x0))
 
     given = {name: getattr(call, name) for name in ("fun", "eq", "ineq")}
     functions = {name: traced(function) for name, function in given.items() if function is not None}

@@ -1,5 +1,6 @@
 """The data of `curve_fit`: checked, with gaps closed, and turned into weighted residuals."""
 
+import decimal
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxopt_nl.api.checks import is_concrete
+from jaxopt_nl.api.columns import as_numbers, is_column
 from jaxopt_nl.engine.layout import is_numeric
 from jaxopt_nl.tracing.lapack import call_guarded
 
@@ -36,7 +38,11 @@ def check(x: Any, y: Any, sigma: Any, nan_policy: str) -> tuple[Any, Any, Any]:
     """x, y and sigma with lists of numbers made arrays. Raises for faults that are known now."""
     if nan_policy not in ("raise", "omit"):
         raise ValueError(f"nan_policy must be 'raise' or 'omit', not {nan_policy!r}.")
-    x = _as_array(x) if _is_table(x) else x
+    x = (
+        _as_array(x)
+        if _is_table(x)
+        else jax.tree.map(lambda v: as_numbers(v) if is_column(v) else v, x)
+    )
     y, sigma = _as_array(y), None if sigma is None else _as_array(sigma)
     for name, value in (("y", y), ("sigma", sigma)):
         if value is not None and not is_numeric(value):
@@ -58,6 +64,8 @@ def check(x: Any, y: Any, sigma: Any, nan_policy: str) -> tuple[Any, Any, Any]:
     known = sigma is not None and is_concrete(sigma)
     if known and (np.asarray(np.diagonal(sigma) if full else sigma) <= 0).any():
         raise ValueError("sigma must be positive.")
+    if known and full:
+        _check_covariance(np.asarray(sigma), y)
     return x, y, sigma
 
 
@@ -107,14 +115,37 @@ def _as_array(value: Any) -> Any:
         return value
     if isinstance(value, np.ma.MaskedArray):
         return (value * 1.0).filled(np.nan)
-    return (np if all(map(is_concrete, jax.tree.leaves(value))) else jnp).asarray(value)
+    return (as_numbers if all(map(is_concrete, jax.tree.leaves(value))) else jnp.asarray)(value)
+
+
+def _check_covariance(sigma: np.ndarray, y: Any) -> None:
+    """Refuse a matrix that, scaled to a unit diagonal, is not definite in the working precision."""
+    kept = ~np.isnan(np.diagonal(sigma)) & (~np.isnan(y) if is_concrete(y) else True)
+    block = sigma[np.ix_(kept, kept)]
+    if np.isnan(block).any():  # Which of its samples count is known only later.
+        return
+    unit = np.sqrt(np.diagonal(block).astype(float))
+    correlation = block / unit[:, None] / unit
+    eps = np.finfo(jax.dtypes.canonicalize_dtype((block * 1.0).dtype)).eps
+    try:  # Rounding the entries moves each eigenvalue by about this much.
+        margin = eps * np.sqrt(len(block)) * np.eye(len(block))
+        np.linalg.cholesky(0.5 * (correlation + correlation.T.conj()) - margin)
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            f"sigma is a singular or indefinite covariance matrix in {eps.dtype}: estimate it from "
+            "more repeats than y has values, add to its diagonal, or give standard deviations."
+        ) from None
 
 
 def _is_table(x: Any) -> bool:
     """Whether x stands for one array, as a list of numbers or a data frame's column does."""
     if type(x) in (list, tuple):
-        return bool(x) and all(is_numeric(v) and np.ndim(v) == 0 for v in jax.tree.leaves(x))
+        return bool(x) and all(map(_is_number, jax.tree.leaves(x)))
     return isinstance(x, range) or hasattr(x, "__array__")
+
+
+def _is_number(value: Any) -> bool:
+    return np.ndim(value) == 0 if is_numeric(value) else isinstance(value, decimal.Decimal)
 
 
 def _is_covariance(sigma: Array, y: Array) -> bool:
