@@ -34,6 +34,7 @@ from jaxopt_nl.solvers.constrained.penalty_sqp import PenaltySQP
 from jaxopt_nl.solvers.constrained.quadratic_penalty import QuadraticPenalty
 from jaxopt_nl.solvers.constrained.sqp import SQP
 from jaxopt_nl.solvers.equations.anderson import Anderson
+from jaxopt_nl.solvers.equations.bracketing import Bracketing
 from jaxopt_nl.solvers.equations.broyden import Broyden, Secant
 from jaxopt_nl.solvers.equations.chord import Chord
 from jaxopt_nl.solvers.equations.gauss_newton import GaussNewton
@@ -65,6 +66,7 @@ __all__ = [
     "BFGS",
     "Barrier",
     "BarzilaiBorwein",
+    "Bracketing",
     "Broyden",
     "Chebyshev",
     "Chord",

@@ -82,7 +82,7 @@ def test_the_derivative_in_the_entries_of_a_sparse_matrix():
 def solvers():
     found = (getattr(nl, name) for name in nl.__all__)
     classes = [c for c in found if isinstance(c, type) and issubclass(c, nl.Solver)]
-    special = (nl.Solver, nl.Descent, nl.Secant, nl.Optax, nl.StochasticGradient)
+    special = (nl.Solver, nl.Descent, nl.Secant, nl.Bracketing, nl.Optax, nl.StochasticGradient)
     return [c for c in classes if c not in special and c.kinds != {nl.Kind.QP}]
 
 

@@ -37,9 +37,9 @@ def bowl(x, p):
     return 0.5 * jnp.sum((x - target(p)) ** 2)
 
 
-def problem_for(cls):
+def problem_for(cls, solver=None):
     """(solve(p, start), the multiple of p² that x[0] should be)."""
-    solver = cls(optax.sgd(0.5)) if cls is nl.Optax else cls()
+    solver = solver or (cls(optax.sgd(0.5)) if cls is nl.Optax else cls())
     has = solver.supports.__contains__
 
     def program(p, start):
@@ -60,7 +60,7 @@ def problem_for(cls):
         return nl.minimize(loss, jnp.full(4, start), (jnp.full(8, p),), solver=solver)
 
     def equations(p, start):
-        x0 = jnp.full(1 if cls is nl.Secant else 4, start)
+        x0 = jnp.full(1 if cls in (nl.Secant, nl.Bracketing) else 4, start)
         cubic = lambda x: 0.5 * x + 0.02 * x**3
         return nl.root(lambda x: cubic(x) - cubic(target(p)[: x.size]), x0, solver=solver)
 

@@ -12,6 +12,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxopt_nl.api import checks
+from jaxopt_nl.api.columns import as_numbers
 from jaxopt_nl.diagnostics.table import print_iterate
 from jaxopt_nl.engine.layout import is_numeric
 from jaxopt_nl.engine.solution import Iterate
@@ -127,7 +128,7 @@ def dense(value: Any, dtype: Any = None) -> Array:
 
 def read_start(name: str, x0: Any, flat: bool = True) -> Any:
     """The start as an array, which has one axis if `flat`."""
-    x0 = np.asarray(x0) if all(map(checks.is_concrete, jax.tree.leaves(x0))) else dense(x0)
+    x0 = as_numbers(x0) if all(map(checks.is_concrete, jax.tree.leaves(x0))) else dense(x0)
     if not is_numeric(x0):
         raise TypeError(f"{name} must be an array of numbers: for pytrees use jaxopt_nl itself.")
     if flat and x0.ndim > 1:
