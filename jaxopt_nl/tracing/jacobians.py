@@ -1,36 +1,34 @@
-"""Dense Jacobians and Hessians in as few passes of differentiation as their zeros allow.
-
-Columns that share no row can be found in one forward pass, and rows that share no column in one
-reverse pass (Curtis, Powell and Reid).
-"""
+"""Jacobians and Hessians in as few passes of differentiation as their zeros allow."""
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax import Array, lax
 
 from jaxopt_nl.linalg.control import stored, vary, varying_axes
-from jaxopt_nl.tracing.sparsity import jacobian_pattern
+from jaxopt_nl.tracing.colouring import REVERSE_COST, disjoint_groups
+from jaxopt_nl.tracing.sparsity import Effort, detect
 
 _FEW_PASSES = 12  # Up to this many, no pattern is looked for.
 _MOST_GROUPS = 32  # Expanding costs this many selections an entry.
-_REVERSE_COST = 2  # Of a pass, in forward passes.
+_GLANCE = Effort(entries=2**17, operations=50_000)
 
 
 def value_and_jacobian(function: Callable[[Array], Array], x: Array, m: int) -> tuple[Array, Array]:
     """A vector function of m entries and its Jacobian."""
     if m == 0:
         return jnp.zeros(0, x.dtype), jnp.zeros((0, x.size), x.dtype)
-    passes = min(x.size, _REVERSE_COST * m)
-    if passes > _FEW_PASSES:
-        pattern, most = jacobian_pattern(function, x, m), min(passes // 2, _MOST_GROUPS)
-        if (groups := disjoint_groups(pattern.T, most)) is not None:
-            return _by_columns(function, x, pattern, groups)
-        if (groups := disjoint_groups(pattern, most // _REVERSE_COST)) is not None:
-            return _by_rows(function, x, pattern, groups)
-    mode = jax.jacrev if passes == _REVERSE_COST * m else jax.jacfwd
+    passes = min(x.size, REVERSE_COST * m)
+    if passes > _FEW_PASSES and (pattern := detect(function, x, _GLANCE).pattern) is not None:
+        mask, most = pattern.mask(), min(passes // 2, _MOST_GROUPS)
+        if (groups := _few_groups(mask.T, most)) is not None:
+            return _by_columns(function, x, mask.toarray(), groups)
+        if (groups := _few_groups(mask, most // REVERSE_COST)) is not None:
+            return _by_rows(function, x, mask.toarray(), groups)
+    mode = jax.jacrev if passes == REVERSE_COST * m else jax.jacfwd
     jacobian, value = mode(lambda at: (function(at),) * 2, has_aux=True)(x)
     return value, jacobian
 
@@ -40,18 +38,12 @@ def hessian(function: Callable[[Array], Array], x: Array) -> Array:
     return value_and_jacobian(jax.grad(function), x, x.size)[1]
 
 
-def disjoint_groups(masks: np.ndarray, most: int) -> np.ndarray | None:
+def _few_groups(mask: sp.sparray, most: int) -> np.ndarray | None:
     """A group for each row, so that no two in a group overlap; None if `most` do not suffice."""
-    if masks.sum(axis=0).max() > most:
+    if mask.sum(axis=0).max() > most:
         return None
-    taken, groups = np.zeros((most, masks.shape[1]), bool), np.zeros(len(masks), np.int32)
-    for i, mask in enumerate(masks):
-        vacant = np.flatnonzero(~taken[:, mask].any(axis=1))
-        if not vacant.size:
-            return None
-        groups[i] = vacant[0]
-        taken[vacant[0]] |= mask
-    return groups
+    groups = disjoint_groups(mask)
+    return groups if groups.max() < most else None
 
 
 def _by_columns(

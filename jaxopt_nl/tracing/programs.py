@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+from jax.extend import source_info_util
 from jax.extend.core import Literal
 
 CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
@@ -55,6 +56,26 @@ def nested_programs(equation: Any) -> list[Any]:
     groups = (value if isinstance(value, tuple) else (value,) for value in equation.params.values())
     programs = (getattr(item, "jaxpr", item) for group in groups for item in group)
     return [program for program in programs if hasattr(program, "eqns")]
+
+
+def scan_counts(equation: Any) -> tuple[int, int]:
+    """How many inputs of a scan are constants, and how many are carried.
+
+    Versions of JAX differ in how they record this, but rows always lose an axis in the body.
+    """
+
+    def whole(outside: list[Any], inside: list[Any]) -> int:
+        return sum(a.aval.ndim == b.ndim for a, b in zip(outside, inside, strict=True))
+
+    body = equation.params["jaxpr"]
+    carried = whole(equation.outvars, body.out_avals)
+    return whole(equation.invars, body.in_avals) - carried, carried
+
+
+def source_line(equation: Any) -> str:
+    """The words " at file:line (function)" for the code that an equation came from, if known."""
+    where = source_info_util.summarize(equation.source_info)
+    return f" at {where}" if where else ""
 
 
 def interpret(

@@ -1,198 +1,299 @@
 """Which entries of a Jacobian can be other than zero, read off the program of its products.
 
-Each entry of each tangent carries the set of unknowns that it depends on, as the bits of a Python
-integer, and NumPy moves those sets as the program moves the entries. Integer constants are followed
-too, for use as indices. Whatever is not understood depends on everything that went into it, so the
-pattern may be too full but never too empty.
+Each entry of each tangent carries the set of unknowns that it depends on, and NumPy moves those
+sets as the program moves the entries. Constants are followed too, as indices, masks and factors
+of zero. Whatever is not understood depends on everything that went into it, so the pattern may be
+too full but never too empty.
 """
 
+import functools
+import itertools
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_nl.tracing.programs import CALLS, interpret
+from jaxopt_nl.linalg.sparse.pattern import Pattern
+from jaxopt_nl.tracing.dependence import INDICES, RULES, Operation, Tangent, is_known
+from jaxopt_nl.tracing.programs import CALLS, interpret, scan_counts, source_line
+from jaxopt_nl.tracing.rearranging import EXACT, INTEGER, MOVES
+from jaxopt_nl.tracing.sets import Sets
 
-_LARGEST = 2**17  # Entries of one array, beyond which following them takes too long.
+MOST_PLACES = 2**25
+"""A pattern with more places than this counts as dense."""
 
-_ELEMENTWISE = {"add", "add_any", "sub", "neg", "mul", "div", "select_n", "copy", "pvary"}
-_ELEMENTWISE |= {"convert_element_type", "complex", "conj", "real", "imag"}
+_UNROLLED = 16  # A scan up to this long is followed pass by pass.
+_CALLS = CALLS | {"closed_call": "call_jaxpr", "custom_vmap_call": "call", "remat2": "jaxpr"}
+
+Step = Callable[[list[Any]], list[Any]]
 
 
-class _TooLarge(Exception):
-    """The program holds an array of more than `_LARGEST` entries."""
+class Effort(NamedTuple):
+    """When to give up: the most entries in one array, and the most operations in all."""
+
+    entries: int
+    operations: int
 
 
-def jacobian_pattern(function: Callable[[Array], Array], x: Array, m: int) -> np.ndarray:
-    """An m by n mask, true wherever the Jacobian of a function of vectors may not be zero."""
-    closed = jax.make_jaxpr(lambda v: jax.jvp(function, (x,), (v,))[1])(x)
-    unknowns = np.array([1 << j for j in range(x.size)], object)
+class Detection(NamedTuple):
+    """A pattern, or None for a full one, and the operation that did most to fill it."""
+
+    pattern: Pattern | None
+    cause: str | None
+
+
+class _GaveUp(Exception):
+    """The effort allowed is spent."""
+
+
+def detect(function: Callable[[Array], Array], x: Array, effort: Effort) -> Detection:
+    """Where the Jacobian of a function of vectors may not be zero, at any point like x."""
+    closed = jax.make_jaxpr(lambda at, v: jax.jvp(function, (at,), (v,))[1])(x, x)
+    follower = _Follower(effort)
     try:
-        (rows,) = interpret(closed.jaxpr, [*closed.consts, unknowns], _follow)
-    except _TooLarge:
-        return np.ones((m, x.size), bool)
-    packed = b"".join(bits.to_bytes(-(-x.size // 8), "little") for bits in _sets(rows, (m,)))
-    octets = np.frombuffer(packed, np.uint8).reshape(m, -1)
-    return np.unpackbits(octets, axis=1, count=x.size, bitorder="little").astype(bool)
+        with np.errstate(all="ignore"):
+            (result,) = follower.run(closed, [None, Tangent(follower.sets.fresh(x.shape))])
+    except _GaveUp as reason:
+        return Detection(None, f"{reason}")
+    rows = _numbers(result, closed.out_avals[0])
+    counts = follower.sets.sizes(rows)
+    if counts.sum() > MOST_PLACES:
+        return Detection(None, follower.cause())
+    members = itertools.chain.from_iterable(map(follower.sets.members.__getitem__, rows.tolist()))
+    columns = np.fromiter(members, np.int32, counts.sum())
+    pattern = Pattern(np.repeat(np.arange(rows.size), counts), columns, (rows.size, x.size))
+    return Detection(pattern, follower.cause())
 
 
-def _follow(equation: Any, inputs: list[Any]) -> Sequence[Any]:
-    """For each result: its sets if it is a tangent, its value if a known integer, else None."""
-    name, params = equation.primitive.name, equation.params
-    if name == "jit":
-        called = params[CALLS[name]]
-        return interpret(called.jaxpr, [*called.consts, *inputs], _follow)
-    if not any(map(_is_tangent, inputs)):
-        return _constants(equation, inputs)
-    before, after = ([v.aval.shape for v in side] for side in (equation.invars, equation.outvars))
-    if max(map(np.prod, before + after)) > _LARGEST:
-        raise _TooLarge
-    sets = list(map(_sets, inputs, before))
-    indices = [_known(value) for value in inputs if not _is_tangent(value)]
-    result = None
-    if name in _ELEMENTWISE:
-        result = np.bitwise_or.reduce(np.broadcast_arrays(*sets))
-    elif name in _MOVES:
-        result = _MOVES[name](params, after[0], *sets)
-    elif name == "reduce_sum":
-        result = _union(sets[0], params["axes"])
-    elif name == "dot_general":
-        result = _product(params["dimension_numbers"], *sets)
-    elif name == "dynamic_slice" and all(index is not None for index in indices):
-        result = sets[0][_window(indices, before[0], after[0])]
-    elif name in ("gather", "scatter", "scatter-add") and _known(inputs[1]) is not None:
-        result = _indexed(params, after[0], _known(inputs[1]), sets)
-    if result is None:
-        everything = np.bitwise_or.reduce([_union(array, None) for array in sets], dtype=object)
-        return [np.full(shape, everything, object) for shape in after]
-    return [np.asarray(array, object) for array in (result if type(result) is list else [result])]
+class _Follower:
+    """An interpreter whose values are tangents, known constants, or None."""
+
+    def __init__(self, effort: Effort) -> None:
+        self.sets, self.effort, self.operations = Sets(), effort, 0
+        self.guesses = 0  # How often an index of a tangent was unknown.
+        self.worst: tuple[int, Any, bool] = 0, None, False
+
+    def cause(self) -> str | None:
+        _, equation, guessed = self.worst
+        note = ", whose indices are not constants" if guessed else ""
+        return equation and f"{equation.primitive.name}{source_line(equation)}{note}"
+
+    def run(self, program: Any, values: Sequence[Any]) -> list[Any]:
+        constants = map(self._constant, getattr(program, "consts", ()))
+        results = interpret(getattr(program, "jaxpr", program), [*constants, *values], self._follow)
+        return list(map(self._constant, results))
+
+    def _constant(self, value: Any) -> Any:
+        if value is None or isinstance(value, Tangent) or type(value) is np.ndarray:
+            return value
+        plain = not isinstance(value, jax.core.Tracer)
+        plain = plain and getattr(value, "is_fully_addressable", True)
+        plain = plain and getattr(jax.typeof(value).dtype, "kind", "") in tuple("biufc")
+        return np.asarray(value) if plain and np.size(value) <= self.effort.entries else None
+
+    def _spend(self, equation: Any, operations: int) -> None:
+        self.operations += operations
+        if self.operations > self.effort.operations:
+            raise _GaveUp(f"too many operations to follow{source_line(equation)}")
+
+    def _follow(self, equation: Any, inputs: list[Any]) -> Sequence[Any]:
+        name, params = equation.primitive.name, equation.params
+        self._spend(equation, 1)
+        inputs = list(map(self._constant, inputs))
+        moving = _any_tangent(inputs)
+        if name in _CALLS and (moving or not inputs or any(map(is_known, inputs))):
+            return self.run(params[_CALLS[name]], inputs)
+        if not moving:
+            return self._evaluate(equation, inputs)
+        sizes = (getattr(v.aval, "size", 0) for v in (*equation.invars, *equation.outvars))
+        if max(sizes) > self.effort.entries:
+            raise _GaveUp(f"{name}{source_line(equation)}, whose arrays are too large to follow")
+        indices = inputs[INDICES[name]] if name in INDICES else []
+        guessed = not all(map(is_known, indices))
+        self.guesses += guessed
+        if name in _CONTROL and not _any_tangent(indices):
+            results = _CONTROL[name](self, equation, inputs)
+            if results is not None:
+                return results
+        before = [_numbers(v, w.aval) for v, w in zip(inputs, equation.invars, strict=True)]
+        shapes = [getattr(variable.aval, "shape", ()) for variable in equation.outvars]
+        if not shapes or not any(map(math.prod, shapes)):
+            return [None] * len(shapes)
+        if name in MOVES:
+            moved = MOVES[name](params, shapes[0], *before)
+            return [Tangent(np.asarray(a)) for a in (moved if type(moved) is list else [moved])]
+        after = None
+        if name in RULES and not _any_tangent(indices):
+            after = RULES[name](Operation(self.sets, name, params, shapes[0], inputs, before))
+        if after is None:
+            every = np.concatenate([numbers.ravel() for numbers in before])
+            after = self.sets.reduce(every, [0])[0]
+        if after is not before[0] and name not in _HARMLESS[guessed]:
+            growth = self._widest([after]) - self._widest(before)
+            if growth * math.prod(shapes[0]) > self.worst[0] and growth**2 > self._widest(before):
+                self.worst = growth * math.prod(shapes[0]), equation, guessed
+        return [Tangent(np.broadcast_to(after, shape)) for shape in shapes]
+
+    def _widest(self, arrays: Sequence[np.ndarray]) -> int:
+        return max(int(self.sets.sizes(numbers).max(initial=0)) for numbers in arrays)
+
+    def _evaluate(self, equation: Any, inputs: list[Any]) -> Sequence[Any]:
+        """The results of an operation on constants, if NumPy is sure to agree with XLA on them."""
+        name, unknown = equation.primitive.name, [None] * len(equation.outvars)
+        if not all(map(is_known, inputs)) or (name not in EXACT and name not in INTEGER):
+            return unknown
+        results = [variable.aval for variable in equation.outvars]
+        kinds = {getattr(v.aval.dtype, "kind", "V") for v in (*equation.invars, *equation.outvars)}
+        if not kinds <= set("biufc" if name in EXACT else "biu"):
+            return unknown
+        if any(result.size > self.effort.entries for result in results) or not results:
+            return unknown
+        inputs = [np.asarray(a, v.aval.dtype) for a, v in zip(inputs, equation.invars, strict=True)]
+        found = (EXACT.get(name) or INTEGER[name])(equation.params, results[0].shape, *inputs)
+        if found is None:
+            return unknown
+        pairs = zip(found if type(found) is list else [found], results, strict=True)
+        return [np.asarray(array).astype(result.dtype, copy=False) for array, result in pairs]
+
+    def _join(self, a: Any, b: Any) -> Any:
+        """What is known of a value that may be either."""
+        if isinstance(a, Tangent) and isinstance(b, Tangent):
+            return Tangent(self.sets.union(a.numbers, b.numbers))
+        return a if isinstance(a, Tangent) else b if isinstance(b, Tangent) else None
+
+    def _cond(self, equation: Any, inputs: list[Any]) -> list[Any]:
+        branches = equation.params["branches"]
+        if is_known(inputs[0]):
+            return self.run(branches[min(max(int(inputs[0]), 0), len(branches) - 1)], inputs[1:])
+        results = zip(*(self.run(branch, inputs[1:]) for branch in branches), strict=True)
+        return [functools.reduce(self._join, choices, None) for choices in results]
+
+    def _linear_solve(self, equation: Any, inputs: list[Any]) -> list[Any] | None:
+        lengths, solve = equation.params["const_lengths"], equation.params["jaxprs"].solve
+        first = lengths.matvec + lengths.vecmat
+        if _any_tangent(inputs[: sum(lengths)]):
+            return None
+        return self.run(solve, inputs[first : first + lengths.solve] + inputs[sum(lengths) :])
+
+    def _while(self, equation: Any, inputs: list[Any]) -> list[Any] | None:
+        """The union over any number of passes."""
+        params = equation.params
+        split, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        carry = [self._join(value, None) for value in inputs[end:]]
+        while True:
+            after = self.run(params["body_jaxpr"], inputs[split:end] + carry)
+            before, carry = carry, list(map(self._join, carry, after))
+            if all(map(_same, before, carry)):
+                break
+        steered = _any_tangent(self.run(params["cond_jaxpr"], inputs[:split] + carry))
+        return None if steered else carry
+
+    def _scan(self, equation: Any, inputs: list[Any]) -> list[Any]:
+        """Pass by pass: through the body if its counters serve as indices, else by its summary."""
+        (start, carried), params = scan_counts(equation), equation.params
+        constants, carry = inputs[:start], inputs[start : start + carried]
+        rows, passes = inputs[start + carried :], range(params["length"])
+        passes = passes[::-1] if params["reverse"] else passes
+
+        def step(values: list[Any]) -> list[Any]:
+            return self.run(params["jaxpr"], constants + values)
+
+        advance: Step = step
+        if len(passes) > _UNROLLED:
+            before, spent = self.guesses, self.operations
+            first = carry + [_row(array, passes[0]) for array in rows]
+            step(first)
+            guesses, spent = self.guesses - before, self.operations - spent
+            summary, blind = self._summary(equation, step, first, carried)
+            if blind <= guesses or self.operations + spent * len(passes) > self.effort.operations:
+                advance, rows = summary, [self._join(array, None) for array in rows]
+
+        stacked: list[Any] = [None] * (len(equation.outvars) - carried)
+        alike = all(array is None for array in rows)
+        for count, i in enumerate(passes):
+            results = advance(carry + [_row(array, i) for array in rows])
+            settled = alike and all(map(_same, carry, results))
+            carry = results[:carried]
+            for k, result in enumerate(results[carried:]):
+                if isinstance(result, Tangent):
+                    if stacked[k] is None:
+                        stacked[k] = Tangent(
+                            np.zeros(equation.outvars[carried + k].aval.shape, "i")
+                        )
+                    stacked[k].numbers[list(passes[count:]) if settled else i] = result.numbers
+            if settled:
+                break
+        return carry + stacked
+
+    def _summary(
+        self, equation: Any, step: Step, first: list[Any], carried: int
+    ) -> tuple[Step, int]:
+        """A scan's body, followed once on placeholders, and how many indices that left unknown."""
+        kinds = equation.params["jaxpr"].in_avals[len(equation.invars) - len(first) :]
+        moving, sets = [isinstance(value, Tangent) for value in first], self.sets
+        while True:
+            base, guesses = sets.elements, self.guesses
+            pairs = list(zip(kinds, moving, strict=True))
+            results = step([Tangent(sets.fresh(kind.shape)) if on else None for kind, on in pairs])
+            reached = [k for k in range(carried) if isinstance(results[k], Tangent)]
+            if all(moving[k] for k in reached):
+                break
+            moving = [on or k in reached for k, on in enumerate(moving)]
+
+        tangents = [result.numbers for result in results if isinstance(result, Tangent)]
+        flat = np.concatenate([np.zeros(0, np.int32), *(array.ravel() for array in tangents)])
+        distinct, which = np.unique(flat, return_inverse=True)
+        members = [sets.members[number] for number in distinct]
+        fixed = np.array([sets.number(tuple(e for e in m if e < base)) for m in members], np.int32)
+        links = [(k, e - base) for k, m in enumerate(members) for e in m if e >= base]
+        groups, sources = np.array(links, np.int64).reshape(-1, 2).T
+        groups = np.r_[np.arange(fixed.size), groups]
+        ends = np.cumsum([array.size for array in tangents], dtype=int)
+
+        def substitute(values: list[Any]) -> list[Any]:
+            self._spend(equation, 2 + groups.size // 32)
+            given = (_numbers(v, kind).ravel() for v, (kind, on) in zip(values, pairs) if on)  # noqa: B905
+            terms = np.concatenate([fixed, np.concatenate([fixed[:0], *given])[sources]])
+            parts = iter(np.split(sets.merge(terms, groups, fixed.size)[which], ends))
+            return [
+                Tangent(next(parts).reshape(r.numbers.shape)) if isinstance(r, Tangent) else None
+                for r in results
+            ]
+
+        return substitute, self.guesses - guesses
 
 
-def _is_tangent(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype == object
-
-
-def _sets(value: Any, shape: tuple[int, ...]) -> np.ndarray:
-    return value if _is_tangent(value) else np.zeros(shape, object)
-
-
-def _union(sets: np.ndarray, axes: Any) -> np.ndarray:
-    """The union along some axes, or all."""
-    for axis in sorted(range(sets.ndim) if axes is None else axes, reverse=True):
-        sets = np.asarray(np.bitwise_or.reduce(sets, axis, initial=0), object)
-    return sets
-
-
-def _known(value: Any) -> np.ndarray | None:
-    """An integer or boolean constant as a NumPy array."""
-    if value is None or isinstance(value, jax.core.Tracer) or _is_tangent(value):
-        return None
-    return np.asarray(value) if getattr(jnp.result_type(value), "kind", "") in ("b", "i") else None
-
-
-def _constants(equation: Any, inputs: list[Any]) -> Sequence[Any]:
-    """The integer arithmetic that JAX's indexing produces."""
-    name, result = equation.primitive.name, equation.outvars[0].aval
-    rule = _MOVES.get(name) or _ARITHMETIC.get(name)
-    if (
-        rule is None
-        or getattr(result.dtype, "kind", "") not in ("b", "i")
-        or result.size > _LARGEST
-    ):
-        return [None] * len(equation.outvars)
-    values = list(map(_known, inputs))
-    if any(value is None for value in values):
-        return [None] * len(equation.outvars)
-    found = rule(equation.params, result.shape, *values)
-    if found is None:
-        return [None]
-    return found if type(found) is list else [np.asarray(found).astype(result.dtype)]
-
-
-def _spread(array: np.ndarray, axes: Sequence[int], shape: tuple[int, ...]) -> np.ndarray:
-    """An array broadcast to a shape, its own axes becoming the given, ascending ones."""
-    others = [axis for axis in range(len(shape)) if axis not in axes]
-    return np.broadcast_to(np.expand_dims(array, others), shape)
-
-
-def _pad(params: Any, shape: tuple[int, ...], array: np.ndarray, filler: np.ndarray) -> Any:
-    config = params["padding_config"]
-    if min(map(min, config), default=0) < 0:
-        return None
-    padded = np.full(shape, filler, array.dtype)
-    pairs = zip(config, shape, strict=True)
-    padded[tuple(slice(low, n - high, gap + 1) for (low, high, gap), n in pairs)] = array
-    return padded
-
-
-def _slice(params: Any, shape: tuple[int, ...], array: np.ndarray) -> np.ndarray:
-    strides = params["strides"] or [1] * array.ndim
-    return array[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
-
-
-_MOVES: dict[str, Callable[..., Any]] = {
-    "broadcast_in_dim": lambda p, shape, a: _spread(a, p["broadcast_dimensions"], shape),
-    "concatenate": lambda p, shape, *parts: np.concatenate(parts, p["dimension"]),
-    "pad": _pad,
-    "reshape": lambda p, shape, a: a.transpose(p["dimensions"] or range(a.ndim)).reshape(shape),
-    "rev": lambda p, shape, a: np.flip(a, p["dimensions"]),
-    "slice": _slice,
-    "split": lambda p, shape, a: np.split(a, np.cumsum(p["sizes"])[:-1], p["axis"]),
-    "squeeze": lambda p, shape, a: a.reshape(shape),
-    "stack": lambda p, shape, *parts: np.stack(parts, p["axis"]),
-    "tile": lambda p, shape, a: np.tile(a, p["reps"]),
-    "transpose": lambda p, shape, a: a.transpose(p["permutation"]),
-    "unstack": lambda p, shape, a: list(np.moveaxis(a, p["axis"], 0)),
+_CONTROL: dict[str, Callable[..., list[Any] | None]] = {
+    "cond": _Follower._cond,
+    "custom_linear_solve": _Follower._linear_solve,
+    "scan": _Follower._scan,
+    "while": _Follower._while,
 }
-"""Primitives that only rearrange, as functions of (parameters, the result's shape, *arrays)."""
-
-_ARITHMETIC: dict[str, Callable[..., Any]] = {
-    "add": lambda p, shape, a, b: a + b,
-    "convert_element_type": lambda p, shape, a: a,
-    "iota": lambda p, shape: np.indices(shape)[p["dimension"]],
-    "lt": lambda p, shape, a, b: a < b,
-    "mul": lambda p, shape, a, b: a * b,
-    "select_n": lambda p, shape, which, *cases: np.choose(which, cases, mode="clip"),
-    "sub": lambda p, shape, a, b: a - b,
-}
+_ENTRYWISE = {"add", "add_any", "sub", "mul", "div", "select_n"}
+_HARMLESS = {True: _ENTRYWISE, False: _ENTRYWISE | {"dynamic_slice", "dynamic_update_slice"}}
+"""Primitives that are never blamed for a full pattern, by whether their indices are unknown."""
 
 
-def _product(numbers: Any, *factors: np.ndarray) -> np.ndarray:
-    """An entry of a matrix product depends on a row of one factor and a column of the other."""
-    sides = []
-    for sets, summed, paired in zip(factors, *numbers, strict=True):
-        own = [axis for axis in range(sets.ndim) if axis not in (*summed, *paired)]
-        sides.append(_union(sets.transpose([*summed, *paired, *own]), range(len(summed))))
-    (left, right), batch = sides, len(numbers[1][0])
-    shape = left.shape + right.shape[batch:]
-    columns = [*range(batch), *range(left.ndim, len(shape))]
-    return _spread(left, range(left.ndim), shape) | _spread(right, columns, shape)
+def _any_tangent(values: Sequence[Any]) -> bool:
+    return any(isinstance(value, Tangent) for value in values)
 
 
-def _window(starts: Sequence[Any], whole: Sequence[int], part: Sequence[int]) -> tuple[slice, ...]:
-    first = np.clip(starts, 0, np.subtract(whole, part))
-    return tuple(map(slice, first, first + part))
+def _numbers(value: Any, kind: Any) -> np.ndarray:
+    if isinstance(value, Tangent):
+        return value.numbers
+    return np.broadcast_to(np.int32(0), getattr(kind, "shape", ()))
 
 
-def _indexed(params: Any, shape: tuple[int, ...], indices: Any, sets: list[np.ndarray]) -> Any:
-    """A gather, or a scatter taken as adding. None if it is batched or an index is out of range."""
-    windows, dropped, indexed, batched, _ = params["dimension_numbers"]
-    whole, gathering = sets[0], len(sets) == 2
-    grid = np.indices(shape if gathering else sets[2].shape)
-    starts = indices[tuple(np.delete(grid, windows, 0))]
-    places = np.zeros((whole.ndim, *grid.shape[1:]), int)
-    if batched or not places.size:
-        return None
-    places[[axis for axis in range(whole.ndim) if axis not in dropped]] = grid[list(windows)]
-    for k, axis in enumerate(indexed):
-        places[axis] += starts[..., k]
-    if any(at.min() < 0 or at.max() >= n for at, n in zip(places, whole.shape, strict=True)):
-        return None
-    if gathering:
-        return whole[tuple(places)]
-    whole = whole.copy()
-    np.bitwise_or.at(whole, tuple(places), sets[2])
-    return whole
+def _row(value: Any, i: int) -> Any:
+    if isinstance(value, Tangent):
+        return Tangent(value.numbers[i, ...])
+    return None if value is None else value[i, ...]
+
+
+def _same(a: Any, b: Any) -> bool:
+    if isinstance(a, Tangent) and isinstance(b, Tangent):
+        return np.array_equal(a.numbers, b.numbers)
+    return a is b
