@@ -1,11 +1,12 @@
 """A jit for arguments of any kind, whose cache is bounded and lets go of dead functions."""
 
+import abc
 import collections
 import dataclasses
 import inspect
 import threading
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -27,6 +28,18 @@ class Static:
     """A value that passes through transformations as part of the tree's structure."""
 
     value: Any
+
+
+class Changeable(abc.ABC):
+    """A node of a reading whose functions may behave otherwise than when they were last traced."""
+
+    @abc.abstractmethod
+    def may_change(self) -> bool:
+        """Whether the identities of the leaves fail to identify the program."""
+
+    @abc.abstractmethod
+    def recorded(self) -> Any:
+        """An equal node that does not change, or None if there is none."""
 
 
 def is_dynamic(leaf: Any) -> bool:
@@ -58,10 +71,9 @@ def call_compiled(function: Callable[[Any], Any], readings: Iterable[Any]) -> An
     """
     failed: list[_Entry] = []
     error: Exception | None = None
-    for reading in readings:
-        leaves, structure = jax.tree.flatten(reading)
-        entry = _find(function, structure, leaves)
-        if entry.superseded:
+    for entry, leaves in _candidates(function, readings):
+        if isinstance(entry, Exception):
+            error = entry
             continue
         try:
             result = entry.compiled(*map(unwrapped, filter(is_dynamic, leaves)))
@@ -71,9 +83,28 @@ def call_compiled(function: Callable[[Any], Any], readings: Iterable[Any]) -> An
             continue
         for loser in failed:
             loser.superseded = True
+        entry.superseded = False
         return unwrap(result) if entry.returns_static else result
     assert error is not None
     raise error
+
+
+def _candidates(
+    function: Callable[[Any], Any], readings: Iterable[Any]
+) -> Iterator[tuple["_Entry | Exception", list[Any]]]:
+    """Each reading's entry and leaves, or why it has none. Those that once failed come last."""
+    doubtful = []
+    for reading in readings:
+        try:
+            entry, leaves = _find(function, reading)
+        except Exception as problem:
+            yield problem, []
+            continue
+        if entry.superseded:
+            doubtful.append((entry, leaves))
+        else:
+            yield entry, leaves
+    yield from doubtful
 
 
 class _Handle:
@@ -114,22 +145,32 @@ class _Entry:
         self.compiled = jax.jit(solve)
 
 
-def _find(function: Callable[[Any], Any], structure: Any, leaves: list[Any]) -> _Entry:
+def _find(function: Callable[[Any], Any], reading: Any) -> tuple[_Entry, list[Any]]:
+    """The entry of a reading, and its leaves. Only a reading that cannot change is ever stored."""
+    leaves, structure = jax.tree.flatten(reading)
     handles = [None if is_dynamic(leaf) else _Handle(leaf) for leaf in leaves]
     key = (function, structure, tuple(handle and handle.identity for handle in handles))
     with _lock:
         try:
             if key in _entries:
                 _entries.move_to_end(key)
-                return _entries[key]
+                return _entries[key], leaves
             cacheable = True
-        except (TypeError, ValueError):  # A mutable object may have changed since the last call.
+        except (TypeError, ValueError):
             cacheable = False
-        entry = _Entry(function, structure, [handle and handle.get for handle in handles])
-        if cacheable:
+    nodes, outer = jax.tree.flatten(reading, is_leaf=lambda node: isinstance(node, Changeable))
+    changing = [isinstance(node, Changeable) and node.may_change() for node in nodes]
+    if any(changing):
+        steady = [n.recorded() if own else n for n, own in zip(nodes, changing, strict=True)]
+        if all(node is not None for node in steady):
+            return _find(function, jax.tree.unflatten(outer, steady))
+        cacheable = False
+    entry = _Entry(function, structure, [handle and handle.get for handle in handles])
+    if cacheable:
+        owners = [handle.owner for handle in handles if handle and handle.owner is not None]
+        entry.watchers = [weakref.ref(o, lambda _: _entries.pop(key, None)) for o in owners]
+        with _lock:
             _entries[key] = entry
-            owners = [handle.owner for handle in handles if handle and handle.owner is not None]
-            entry.watchers = [weakref.ref(o, lambda _: _entries.pop(key, None)) for o in owners]
             while len(_entries) > CAPACITY:
                 _entries.popitem(last=False)
-        return entry
+    return entry, leaves

@@ -8,18 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_nl.api import checks
+from jaxopt_nl.api import checks, observations, replay
 from jaxopt_nl.api.bounds import Sides, is_number_list, read_bounds
-from jaxopt_nl.api.cache import wrap
+from jaxopt_nl.api.cache import Changeable, wrap
 from jaxopt_nl.api.columns import as_numbers, is_column
+from jaxopt_nl.engine.layout import Layout
 from jaxopt_nl.engine.losses import LOSSES
 from jaxopt_nl.engine.problem import Kind
 from jaxopt_nl.engine.solver import Solver
+from jaxopt_nl.runtime.shards import mesh_of
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Call:
+class Call(Changeable):
     """Everything that the user passed."""
 
     kind: Kind = dataclasses.field(metadata={"static": True})
@@ -40,6 +42,29 @@ class Call:
     max_steps: Any
     warm_start: Any
     callback: Any
+
+    def may_change(self) -> bool:
+        return replay.may_change((self.fun, self.args, self.eq, self.ineq))
+
+    def recorded(self) -> "Call | None":
+        mesh, layout = mesh_of(self), Layout.of(self.x0)
+        # A record holds for one type of each argument. Minibatches and meshes call for others.
+        sampled = self.solver is not None and self.solver.minibatch is not None
+        if sampled or mesh.explicit_axes or mesh.manual_axes or not layout.size:
+            return None
+        pairs = zip(jax.tree.leaves(self.x0), layout.slots, strict=True)
+        x = layout.structure.unflatten(
+            leaf if slot is None else np.empty(slot.shape, slot.dtype) for leaf, slot in pairs
+        )
+        if self.fun is observations.residual:
+            return dataclasses.replace(self, args=observations.recorded(x, *self.args))
+        names = {"fun": function_name(self.kind), "eq": "eq", "ineq": "ineq"}
+        records = {
+            field: replay.record(name, getattr(self, field), x, *self.args)
+            for field, name in names.items()
+            if getattr(self, field) is not None
+        }
+        return dataclasses.replace(self, args=replay.arrays_only(self.args), **records)
 
 
 def describe(

@@ -36,7 +36,7 @@ def flatten_function(
     layouts = []
 
     def flat(x: Array) -> tuple[Array, Any]:
-        result, aux = _call(name, function, layout.unflatten(x), args), None
+        result, aux = call_user(name, function, layout.unflatten(x), *args), None
         if has_aux:
             if not isinstance(result, tuple | list) or len(result) != 2:
                 raise TypeError(f"has_aux=True needs {name} to return a pair (value, aux).")
@@ -49,9 +49,10 @@ def flatten_function(
     return Flattened(in_both_modes(guarded(trace(flat, x), x), x), layouts[0])
 
 
-def _call(name: str, function: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> Any:
+def call_user(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)` within a trace, with advice if it cannot be traced."""
     try:
-        return call_on_numbers(function, x, *args)
+        return call_on_numbers(function, *arguments)
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"{name} uses a Python `if`, `and`, `or`, `max` or `min` on a traced value: "

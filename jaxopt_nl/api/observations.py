@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxopt_nl.api import replay
 from jaxopt_nl.api.checks import is_concrete
 from jaxopt_nl.api.columns import as_numbers, is_column
 from jaxopt_nl.engine.layout import is_numeric
@@ -108,6 +109,13 @@ def residual(params: Any, model: Callable[..., Any], data: Observations, *args: 
         if data.factor is not None:
             return solve_triangular(data.factor.astype(r.dtype), r, lower=True)
         return r if data.weight is None else r * data.weight
+
+
+def recorded(params: Any, model: Any, data: tuple[Any, ...], absolute: Any, *args: Any) -> Any:
+    """The `args` of a fit's call, with the model replaced by the record of its trace."""
+    x, *others = data
+    model = replay.record("model", model, x, params, *args)
+    return model, (replay.arrays_only(x), *others), absolute, *replay.arrays_only(args)
 
 
 def _as_array(value: Any) -> Any:

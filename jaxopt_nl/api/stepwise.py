@@ -64,7 +64,11 @@ def stepwise(front: Callable[..., Solution], /, *arguments: Any, **keywords: Any
         names = ", ".join(f"nl.{door.__name__}" for door in _DESCRIBE)
         raise TypeError(f"stepwise takes one of {names} first, then its arguments; not {front!r}.")
     inspect.signature(front).bind(*arguments, **keywords)
-    call = _DESCRIBE[front](*arguments, **keywords)
+    return stages(_DESCRIBE[front](*arguments, **keywords))
+
+
+def stages(call: Call) -> Stepwise:
+    """The three functions of a checked call."""
 
     def compiled(function: Callable[..., Any], state: Any) -> Any:
         return call_compiled(function, ((reading, state) for reading in readings(call)))
