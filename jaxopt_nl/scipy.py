@@ -1,21 +1,39 @@
-"""`minimize`, `least_squares`, `root` and `curve_fit` with the signatures of `scipy.optimize`.
+"""Minimizers, fitters and root finders with the signatures of `scipy.optimize`.
 
-They work under `jit`, `vmap` and `grad`, for functions written with `jax.numpy`. An argument or
-option that has no counterpart here is refused by name.
+They work under `jit`, `vmap` and `grad`, for functions written with `jax.numpy`. An option that has
+no counterpart here warns if it cannot change the answer, and is otherwise refused by name.
 """
 
+from typing import Any
+
 from jaxopt_nl.interop.scipy.constraints import Bounds, LinearConstraint, NonlinearConstraint
-from jaxopt_nl.interop.scipy.equations import curve_fit, least_squares, root
+from jaxopt_nl.interop.scipy.fits import curve_fit, least_squares
 from jaxopt_nl.interop.scipy.minimize import minimize
 from jaxopt_nl.interop.scipy.result import OptimizeResult
+from jaxopt_nl.interop.scipy.roots import fsolve, root
+from jaxopt_nl.interop.scipy.scalar_minimum import minimize_scalar
+from jaxopt_nl.interop.scipy.scalar_roots import brentq, root_scalar
 
 __all__ = [
     "Bounds",
     "LinearConstraint",
     "NonlinearConstraint",
     "OptimizeResult",
+    "brentq",
     "curve_fit",
+    "fsolve",
     "least_squares",
     "minimize",
+    "minimize_scalar",
     "root",
+    "root_scalar",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    # The warnings are of SciPy's own class, whose module is slow to import.
+    if name == "OptimizeWarning":
+        from scipy.optimize import OptimizeWarning
+
+        return OptimizeWarning
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

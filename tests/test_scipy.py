@@ -14,11 +14,12 @@ from numpy.testing import assert_allclose
 
 import jaxopt_nl as nl
 import jaxopt_nl.scipy as ours
+from jaxopt_nl.api import cache
 from jaxopt_nl.interop.scipy.constraints import read_constraints
-from jaxopt_nl.interop.scipy.equations import ROOT_METHODS, _model
-from jaxopt_nl.interop.scipy.functions import Function
+from jaxopt_nl.interop.scipy.functions import Function, Model
 from jaxopt_nl.interop.scipy.minimize import METHODS
 from jaxopt_nl.interop.scipy.options import read_options
+from jaxopt_nl.interop.scipy.roots import ROOT_METHODS
 
 T = np.linspace(0, 3, 12)
 Y = 2.5 * np.exp(-1.3 * T) + 0.03 * np.sin(7 * T)
@@ -44,7 +45,7 @@ def system(x, total):
     return [x[0] + x[1] - total, x[0] ** 2 + x[1] ** 2 - 9]
 
 
-@pytest.mark.parametrize("name", ["minimize", "least_squares", "root", "curve_fit"])
+@pytest.mark.parametrize("name", [name for name in ours.__all__ if name.islower()])
 def test_signatures_begin_as_scipys_do(name):
     mine, its = (list(inspect.signature(getattr(m, name)).parameters) for m in (ours, theirs))
     assert mine[: len(its)] == its
@@ -61,28 +62,31 @@ def test_importing_the_package_leaves_scipy_optimize_alone():
 
 
 def test_unconstrained_fields_callback_and_one_compilation(capsys):
-    traces, seen = [], []
-
-    def f(x, a):
-        traces.append(a)
-        return rosenbrock(x, a)
+    f, seen = rosenbrock, []
 
     def callback(intermediate_result):
         seen.append(intermediate_result.fun)
 
     run = lambda a, **options: ours.minimize(f, [-1.2, 1], a, "BFGS", callback=callback, **options)
     result, expected = run(100.0, tol=1e-9), theirs.minimize(rosenbrock, [-1.2, 1])
-    assert set(expected) - {"message"} <= set(result)
+    assert set(expected) <= set(result)
     assert result.success and result.status == expected.status and "SUCCESS" in result.message
     assert_allclose(result.x, expected.x, atol=1e-4)
     assert_allclose(result.hess_inv, np.linalg.inv(theirs.rosen_hess(np.ones(2))), rtol=1e-5)
     assert len(seen) == result.nit and seen[-1] == result.fun
     assert "message: SUCCESS" in repr(pickle.loads(pickle.dumps(result)))
 
-    count = len(traces)
-    loose = run(50.0, options={"gtol": 1e-2, "disp": True})
-    assert len(traces) == count and 1e-9 < abs(loose.jac).max() <= 1e-2
-    assert "SUCCESS" in capsys.readouterr().out
+    def impatient(x):
+        if x[0] > 0:
+            raise StopIteration
+
+    compiled = set(cache._entries)
+    loose = run(50.0, options={"gtol": 1e-2, "disp": True, "return_all": True})
+    assert 1e-9 < abs(loose.jac).max() <= 1e-2 and "SUCCESS" in capsys.readouterr().out
+    assert_allclose([loose.allvecs[0], loose.allvecs[loose.nit]], [[-1.2, 1], loose.x])
+    stopped = ours.minimize(f, [-1.2, 1], 100.0, "BFGS", callback=impatient, tol=1e-9)
+    assert stopped.status == 99 and not stopped.success and 0 < stopped.x[0] < 0.9
+    assert set(cache._entries) <= compiled
 
 
 def test_pairs_and_a_given_gradient_under_jit_and_vmap():
@@ -99,6 +103,9 @@ def test_pairs_and_a_given_gradient_under_jit_and_vmap():
         assert_allclose(x, expected.x, atol=1e-4)
     assert result.status.tolist() == [0, 0, 1] and result.nit[2] == 2
     assert result.message[2].startswith("MAX_STEPS")
+    assert_allclose(
+        result.hess_inv.todense()[1] @ theirs.rosen_hess(np.ones(2)), np.eye(2), atol=1e-4
+    )
 
 
 @pytest.mark.filterwarnings("ignore:delta_grad")
@@ -150,7 +157,7 @@ def test_a_robust_bounded_fit():
     problem.update(args=(T,), kwargs={"y": Y}, ftol=1e-14, xtol=1e-14, gtol=1e-12)
     result, expected = (m.least_squares(misfit, **problem) for m in (ours, theirs))
     assert set(expected) - {"message"} <= set(result) and result.success and result.status > 0
-    for name in ("x", "cost", "fun", "grad", "active_mask"):
+    for name in ("x", "cost", "fun", "jac", "grad", "active_mask"):
         assert_allclose(result[name], expected[name], atol=1e-6)
 
 
@@ -161,6 +168,9 @@ def test_roots_and_their_derivative():
     expected = theirs.root(system, [1, 5], 3.0, jac=jac)
     assert_allclose(result.x[0], expected.x, atol=1e-8)
     assert result.status[0] == expected.status and result.success.tolist() == [True, False]
+    assert result.method == "hybr" and set(expected) - {"message"} <= set(result)
+    triangle = np.array([result.r[0, :2], [0, result.r[0, 2]]])
+    assert_allclose(result.fjac[0].T @ triangle, jac(expected.x, 3.0), atol=1e-7)
     assert_allclose(slopes.x, [[1, 0], [0, 0]], atol=1e-8)
 
 
@@ -183,7 +193,7 @@ def test_curve_fit_and_its_failures():
 
 def test_curve_fit_uses_a_given_jacobian():
     jac = lambda t, height, rate: jnp.stack([t, height * t], axis=1)
-    found = jax.jit(jax.jacfwd(lambda p: _model(decay, jac, T, p)))(np.array([2.0, 1.0]))
+    found = jax.jit(jax.jacfwd(lambda p: Model(decay, jac)(T, p)))(np.array([2.0, 1.0]))
     assert_allclose(found, np.stack([T, 2 * T], axis=1))
 
 
@@ -198,15 +208,12 @@ def test_options_reach_the_solver():
     [
         (ours.minimize, dict(method="simplex"), "simplex"),
         (ours.minimize, dict(options={"maxitr": 5}), "maxitr"),
-        (ours.minimize, dict(options={"eps": 1e-6}), "eps"),
-        (ours.minimize, dict(method="CG", options={"maxcor": 5}), "maxcor"),
         (ours.minimize, dict(method="CG", bounds=[(0, 1)] * 2), "bounds"),
         (
             ours.minimize,
             dict(method="BFGS", constraints={"type": "eq", "fun": bowl}),
             "constraints",
         ),
-        (ours.minimize, dict(method="BFGS", hess=jax.hessian(bowl)), "hess"),
         (ours.minimize, dict(bounds=[(0, 1)] * 3), "bounds"),
         (ours.minimize, dict(jac=lambda x: jnp.ones(3)), "jac returned shape"),
         (ours.minimize, dict(jac=True), "jac=True"),
@@ -218,14 +225,56 @@ def test_options_reach_the_solver():
             dict(constraints=ours.LinearConstraint([1, 1], 0, 1, True)),
             "keep_feasible",
         ),
-        (ours.least_squares, dict(diff_step=1e-3), "diff_step"),
-        (ours.least_squares, dict(x_scale=[1, 2]), "x_scale"),
+        (ours.least_squares, dict(x_scale=[1, -2]), "x_scale"),
         (ours.least_squares, dict(loss=jnp.sqrt), "loss"),
-        (ours.least_squares, dict(jac_sparsity=np.eye(2)), "jac_sparsity"),
-        (ours.root, dict(options={"band": (1, 1)}), "band"),
-        (ours.root, dict(callback=print), "callback"),
     ],
 )
 def test_what_is_not_supported_is_refused_by_name(function, arguments, named):
     with pytest.raises((ValueError, TypeError), match=named):
         function(bowl, [0.0, 0.0], **arguments)
+
+
+@pytest.mark.parametrize(
+    ("function", "arguments", "named"),
+    [
+        (ours.minimize, dict(options={"eps": 1e-6}), "eps"),
+        (ours.minimize, dict(method="CG", options={"maxcor": 5}), "maxcor"),
+        (ours.minimize, dict(method="BFGS", hess=jax.hessian(bowl)), "hess"),
+        (ours.least_squares, dict(diff_step=1e-3), "diff_step"),
+        (ours.least_squares, dict(x_scale=[1, 2]), "x_scale"),
+        (ours.least_squares, dict(jac_sparsity=np.eye(2)), "jac_sparsity"),
+        (ours.root, dict(options={"band": (1, 1)}), "band"),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_what_cannot_change_the_answer_warns_by_name(function, arguments, named):
+    with pytest.raises((theirs.OptimizeWarning, RuntimeWarning), match=named):
+        function(bowl, [0.0, 0.0], **arguments)
+
+
+def test_the_covariance_under_a_robust_loss_and_minpacks_factors():
+    line, y = lambda t, a, b: a * t + b, np.where(np.arange(12) == 3, np.nan, Y)
+    data = dict(xdata=T, ydata=y, sigma=1 + T, nan_policy="omit", full_output=True)
+    data.update(method="trf", loss="huber", f_scale=0.1)
+    _, pcov, info, *_ = ours.curve_fit(line, **data)
+    assert_allclose(pcov, theirs.curve_fit(line, **data, ftol=1e-14, xtol=1e-14)[1], rtol=1e-5)
+    factor = info["fjac"][:, :2]
+    assert_allclose(
+        pcov @ factor @ factor.T / (pcov @ factor @ factor.T)[0, 0], np.eye(2), atol=1e-9
+    )
+
+
+def test_one_measurement_for_all_and_an_unknown_covariance():
+    with pytest.warns(ours.OptimizeWarning, match="Covariance") as caught:
+        popt, pcov = ours.curve_fit(lambda t, a, unused: (a - 3) * t + Y - Y, T, 0, maxfev=0)
+    assert_allclose(popt[0], 3)
+    assert np.isinf(pcov).all() and caught[0].filename == __file__
+
+
+def test_fsolve():
+    columns = lambda x, total: [[1, 2 * x[0]], [1, 2 * x[1]]]
+    x, info, ier, _ = ours.fsolve(system, [[1, 5]], 3.0, columns, full_output=True, col_deriv=True)
+    assert_allclose(x, [0, 3], atol=1e-9)
+    assert ier == 1 and set(info) == {"nfev", "njev", "fjac", "r", "qtf", "fvec"}
+    with pytest.warns(RuntimeWarning, match="NO_ROOT"):
+        ours.fsolve(system, [1, 5], 9.0, columns, col_deriv=True)

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxopt_nl.api.checks import function, is_concrete
 from jaxopt_nl.interop.scipy.functions import Function, dense, read_derivative
-from jaxopt_nl.interop.scipy.options import refuse
+from jaxopt_nl.interop.scipy.options import unsupported
 
 
 @dataclasses.dataclass
@@ -170,7 +170,7 @@ def _read_block(constraint: Any) -> Block:
             "constraints must be dicts, LinearConstraint or NonlinearConstraint objects, not "
             f"{type(constraint).__name__}."
         )
-    refuse(
+    unsupported(
         keep_feasible=np.any(constraint.keep_feasible) or None,
         finite_diff_rel_step=getattr(constraint, "finite_diff_rel_step", None),
         finite_diff_jac_sparsity=getattr(constraint, "finite_diff_jac_sparsity", None),

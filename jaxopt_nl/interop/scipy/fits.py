@@ -1,5 +1,6 @@
-"""`scipy.optimize.least_squares`, `curve_fit` and `root`."""
+"""`scipy.optimize.least_squares` and `curve_fit`."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,38 +11,30 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxopt_nl.api import checks, nonlinear
-from jaxopt_nl.api.cache import call_compiled
-from jaxopt_nl.api.call import Call, describe, readings
+from jaxopt_nl.api import checks, observations
+from jaxopt_nl.api.call import Call, describe
+from jaxopt_nl.api.curve_fit import FitSolution
 from jaxopt_nl.api.curve_fit import curve_fit as fit_curve
-from jaxopt_nl.api.prepare import conclude, prepare
-from jaxopt_nl.engine.problem import DENSE_LIMIT, Kind
+from jaxopt_nl.api.replay import Live, record, record_whole
+from jaxopt_nl.diagnostics.table import print_iterate
+from jaxopt_nl.engine.problem import DENSE_LIMIT, Kind, Problem
+from jaxopt_nl.engine.solution import Solution
 from jaxopt_nl.engine.solver import Solver
-from jaxopt_nl.interop.scipy import functions
+from jaxopt_nl.interop.scipy import functions, jacobians, running
 from jaxopt_nl.interop.scipy.constraints import read_sides
-from jaxopt_nl.interop.scipy.functions import Function, read_derivative, read_start
-from jaxopt_nl.interop.scipy.options import Settings, read_method, read_options, refuse
+from jaxopt_nl.interop.scipy.functions import Function, Model, read_derivative, read_start
+from jaxopt_nl.interop.scipy.options import (
+    Settings,
+    read_method,
+    read_options,
+    warn,
+    without_zero_limits,
+)
 from jaxopt_nl.interop.scipy.result import OptimizeResult, announce, message, recoded, summarize
-from jaxopt_nl.runtime import pool
-from jaxopt_nl.solvers.equations.anderson import Anderson
-from jaxopt_nl.solvers.equations.broyden import Broyden
 from jaxopt_nl.solvers.equations.levenberg_marquardt import LevenbergMarquardt
-from jaxopt_nl.solvers.equations.newton_krylov import NewtonKrylov
 
 # None is the default solver: Levenberg-Marquardt, dense or matrix-free by size.
 FIT_METHODS: dict[str, Solver | None] = {"trf": None, "dogbox": None, "lm": None}
-ROOT_METHODS: dict[str, Solver | None] = {
-    "hybr": None,
-    "lm": None,
-    "broyden1": Broyden(),
-    "broyden2": Broyden(),
-    "diagbroyden": Broyden(),
-    "anderson": Anderson(),
-    "linearmixing": Anderson(),
-    "excitingmixing": Anderson(),
-    "krylov": NewtonKrylov(),
-    "df-sane": NewtonKrylov(),
-}
 _DEFAULT_TOL = 1e-8
 
 
@@ -70,7 +63,7 @@ def least_squares(
 ) -> OptimizeResult:
     """Minimize ½Σρ(fun(x)²), as `scipy.optimize.least_squares` does, also under `jit` and `vmap`.
 
-    `diff_step`, `tr_options`, `jac_sparsity` and `workers` are refused.
+    `diff_step`, `tr_options`, `jac_sparsity`, `workers` and an array as `x_scale` only warn.
 
     Args:
         fun: The residuals, called as `fun(x, *args, **kwargs)` and written with `jax.numpy`.
@@ -85,11 +78,13 @@ def least_squares(
         tr_solver: "exact", or "lsmr" for matrix-free steps.
         max_nfev: One more than the most steps to take.
         verbose: 1 prints the outcome, and 2 a table of the steps as well.
-        callback: Called after each step, with x or `intermediate_result`. It cannot end the solve.
+        callback: Called after each step, with x or `intermediate_result`. Outside `jit` and
+            `vmap`, it can end the solve by raising `StopIteration`.
 
     Returns:
         An `OptimizeResult` with x, cost, fun, jac, grad, optimality, active_mask, nfev, njev,
-        success, message and status: 1 for success, 0 at the limit, and -1 otherwise.
+        success, message and status: 1 for success, 0 at the limit, -2 if the callback stopped it,
+        and -1 otherwise. Under a robust loss, jac is weighted as SciPy weights it.
 
     Examples:
         >>> result = nl.scipy.least_squares(lambda x: x - 2, [0.0, 0.0], bounds=(0, [1, 3]))
@@ -111,12 +106,11 @@ def least_squares(
         solver=settings.solver,
         tol=settings.tol,
         max_steps=settings.max_steps,
-        callback=functions.read_callback(callback, "cost", settings.verbose > 1),
     )
-    result = call_compiled(_least_squares, readings(call))
-    if settings.verbose:
-        announce(result.solution)
-    return result
+    watcher = running.watcher(callback, "cost", "x")
+    solution, fields, stopped = running.run(call, _fields, watcher, settings.verbose)
+    result = summarize(solution, recoded(solution.status, 1, 0, -1), **fields)
+    return running.halted(result, -2) if stopped else result
 
 
 def curve_fit(
@@ -140,7 +134,7 @@ def curve_fit(
     Args:
         f: The model, written with `jax.numpy`.
         xdata: The inputs.
-        ydata: The measurements.
+        ydata: The measurements, or one number that stands for all.
         p0: The first guess. By default ones, or a point inside the bounds.
         sigma: The standard deviations of `ydata`, or its covariance matrix.
         absolute_sigma: Whether `sigma` is in the units of `ydata`.
@@ -155,6 +149,7 @@ def curve_fit(
 
     Returns:
         (popt, pcov). A fit that fails raises `RuntimeError`; under a trace both are NaN instead.
+        If the data do not determine pcov, it is infinite, with an `OptimizeWarning`.
 
     Examples:
         >>> popt, pcov = nl.scipy.curve_fit(lambda t, a, b: a * t + b, [0, 1, 2], [1, 3, 5])
@@ -162,126 +157,133 @@ def curve_fit(
         [2. 1.]
     """
     common = {name: kwargs.pop(name) for name in ("loss", "f_scale") if name in kwargs}
-    settings, bounds = _fit_settings(method, **kwargs), read_sides(bounds)
-    model = jax.tree_util.Partial(_model, checks.function("f", f), read_derivative("jac", jac))
+    transposed, bounds = bool(kwargs.pop("col_deriv", False)), read_sides(bounds)
+    settings = _fit_settings(method, **without_zero_limits(kwargs))
+    model = Model(checks.function("f", f, optional=False), read_derivative("jac", jac), transposed)
     p0 = _first_guess(f, bounds) if p0 is None else read_start("p0", p0)
+    policy: Any = nan_policy or "raise"
+    x, y, sigma = _read_data(model, xdata, ydata, sigma, p0, policy)
     fit = fit_curve(
         model,
-        xdata,
-        ydata,
+        x,
+        y,
         p0,
         sigma=sigma,
-        absolute_sigma=absolute_sigma,
+        absolute_sigma=bool(absolute_sigma),
         bounds=bounds,
-        nan_policy=nan_policy or "raise",  # type: ignore[arg-type]
+        nan_policy=policy,
         solver=settings.solver,
         tol=settings.tol,
         max_steps=settings.max_steps,
-        callback=functions.read_callback(None, "cost", settings.verbose > 1),
+        callback=print_iterate if settings.verbose > 1 else None,
         **common,
     )
     if settings.verbose:
         announce(fit)
     if checks.is_concrete(fit.x) and not fit.success:
         raise RuntimeError(f"Optimal parameters not found: {message(fit.status)}")
-    found = jnp.where(fit.success, fit.x, jnp.nan), fit.covariance
+    pcov, robust = fit.covariance, common.get("loss", "linear") != "linear"
+    if robust or full_output:
+        misfit = _Misfit(model, x, y, sigma, policy)
+        call = describe(Kind.LEAST_SQUARES, misfit, p0, has_aux=True, **common)
+        factors = running.fields_at(running.recorded(call), _factors, fit)
+        if robust:
+            pcov = _robust_covariance(fit, factors["jac"], factors["samples"], absolute_sigma)
+    if bounds is None and method in (None, "lm"):  # MINPACK gives all of the matrix or none.
+        pcov = jnp.where(jnp.any(jnp.isinf(pcov)), jnp.inf, pcov)
+    if checks.is_concrete(pcov) and np.isinf(pcov).any():
+        warn("Covariance of the parameters could not be estimated")
+    found = jnp.where(fit.success, fit.x, jnp.nan), pcov
     if not full_output:
         return found
-    info = {"nfev": fit.evals, "fvec": fit.residual}
+    info = {"nfev": fit.evals, "fvec": fit.residual, **factors["minpack"]}
     return *found, info, message(fit.status), recoded(fit.status, 1, 5, 0)
 
 
-def root(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
-    method: str | Solver = "hybr",
-    jac: Any = None,
-    tol: ArrayLike | None = None,
-    callback: None = None,
-    options: Mapping[str, Any] | None = None,
-) -> OptimizeResult:
-    """Solve fun(x, *args) = 0, as `scipy.optimize.root` does, but also under `jit` and `vmap`.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Misfit(Live):
+    """params -> (the weighted residuals of a fit, how many of them count)."""
 
-    Args:
-        fun: The equations, written with `jax.numpy`.
-        x0: The start, an array.
-        args: Further arguments of `fun` and `jac`.
-        method: One of SciPy's names, which gets the nearest solver here, or a `Solver`.
-        jac: The Jacobian, or True if `fun` returns it too. Otherwise autodiff supplies it.
-        tol: The largest residual to accept.
-        callback: Refused: `jaxopt_nl.root` takes one.
-        options: `maxiter`, `maxfev`, `xtol`, `ftol`, `fatol` and `disp`. The rest are refused.
+    model: Model
+    x: Any
+    y: Any
+    sigma: Any
+    nan_policy: str
 
-    Returns:
-        An `OptimizeResult` with x, fun, nit, nfev, njev, success, message and status: 1 for
-        success, 2 at the limit, and 4 otherwise.
+    def __call__(self, params: Array) -> tuple[Array, Any]:
+        data = observations.gather(self.x, self.y, self.sigma, self.nan_policy)
+        count = data.y.size if data.used is None else jnp.sum(data.used)
+        return observations.residual(params, self.model, data), count
 
-    Examples:
-        >>> print(nl.scipy.root(lambda x: [x[0] + x[1] - 3, x[0] * x[1] - 2], [0, 3]).x.round(6))
-        [1. 2.]
-    """
-    refuse(callback=callback)
-    settings = read_options(read_method(method, ROOT_METHODS), options, tol)
-    jac = read_derivative("jac", jac, joint=True)
-    solution = nonlinear.root(
-        Function(checks.function("fun", fun, optional=False), functions.read_args(args), jac=jac),
-        read_start("x0", x0, flat=False),
-        solver=settings.solver,
-        tol=settings.tol,
-        max_steps=settings.max_steps,
-        callback=functions.read_callback(None, "fun", settings.verbose > 1),
-    )
-    if settings.verbose:
-        announce(solution)
-    return summarize(solution, recoded(solution.status, 1, 2, 4), fun=solution.residual)
+    def recorded(self, *arguments: Any) -> Any:
+        return record_whole("f", self, *arguments)
+
+
+def _read_data(model: Model, x: Any, y: Any, sigma: Any, p0: Any, policy: str) -> Any:
+    """The checked data, with a single measurement repeated for each value of the model."""
+    if np.size(y) == 1:
+        x = observations.check(x, y, None, policy)[0]
+        predict = record("f", model, x, p0 * 1.0)
+        shape = jax.eval_shape(lambda: predict(x, jnp.asarray(p0 * 1.0))).shape
+        y = functions.dense(y).reshape(()) * np.ones(shape or (1,))
+    return observations.check(x, y, sigma, policy)
 
 
 def _fit_settings(
     method: Any, x_scale: Any = None, tr_solver: Any = None, tr_options: Any = None, **options: Any
 ) -> Settings:
-    solver = read_method(method, FIT_METHODS)
-    refuse(tr_options=tr_options or None, x_scale=x_scale if np.ndim(x_scale) else None)
-    if tr_solver not in (None, "exact", "lsmr") or (isinstance(x_scale, str) and x_scale != "jac"):
-        raise ValueError("tr_solver must be 'exact' or 'lsmr', and x_scale 'jac' or a number.")
-    scaling = x_scale is None or isinstance(x_scale, str)
-    if tr_solver is not None or not scaling:
+    solver, named = read_method(method, FIT_METHODS), x_scale is None or isinstance(x_scale, str)
+    valid = x_scale in (None, "jac") if named else np.isrealobj(x_scale) and np.min(x_scale) > 0
+    if tr_solver not in (None, "exact", "lsmr") or not valid:
+        raise ValueError("tr_solver must be 'exact' or 'lsmr', and x_scale 'jac' or positive.")
+    uniform = not named and np.ptp(x_scale) == 0
+    if tr_solver is not None or uniform:
         if solver is not None:
             raise ValueError("tr_solver and x_scale cannot change a Solver: set its own options.")
         step: Any = "steihaug" if tr_solver == "lsmr" else "exact"
-        solver = LevenbergMarquardt(step=step, scaling=scaling)
+        solver = LevenbergMarquardt(step=step, scaling=not uniform)
     changed = {name: value for name, value in options.items() if value is not _DEFAULT_TOL}
+    changed.update(tr_options=tr_options or None, x_scale=None if named or uniform else x_scale)
     return read_options(solver, changed, None)
 
 
-def _least_squares(call: Call) -> OptimizeResult:
-    prepared = prepare(call)
-    problem = prepared.machine.problem
-    solution = conclude(prepared, pool.run(prepared.machine))
+def _jacobian(problem: Problem, x: Array) -> tuple[Array, Array]:
+    """The residual, and the Jacobian that SciPy reports."""
+    point = dataclasses.replace(problem, loss="linear").linearize(x)
+    weighted = jacobians.under_loss(point.jacobian, point.residual, problem.loss, problem.f_scale)
+    return point.residual, weighted
+
+
+def _fields(call: Call, problem: Problem, solution: Solution) -> dict[str, Any]:
     x = problem.layout.flatten(solution.x, problem.dtype)
     small = problem.m_residual * problem.n <= DENSE_LIMIT
-    point = problem.linearize(x) if small else problem.evaluate(x)
-    return summarize(
-        solution,
-        recoded(solution.status, 1, 0, -1),
+    return dict(
         cost=solution.fun,
         fun=solution.residual,
-        **({"jac": point.jacobian} if small else {}),
-        grad=point.gradient,
+        **({"jac": _jacobian(problem, x)[1]} if small else {}),
+        grad=problem.evaluate(x).gradient,
         optimality=solution.optimality,
         active_mask=jnp.where(x <= problem.lower, -1, (x >= problem.upper).astype(jnp.int32)),
     )
 
 
-def _model(f: Callable[..., Any], jac: Any, x: Any, params: Array) -> Array:
-    def values(at: Array) -> Array:
-        return functions.dense(f(x, *at))
+def _factors(call: Call, problem: Problem, solution: Solution) -> dict[str, Any]:
+    x = problem.layout.flatten(solution.x, problem.dtype)
+    residual, jacobian = _jacobian(problem, x)
+    minpack = jacobians.pivoted_factors(jacobian, residual)
+    return dict(jac=jacobian, samples=problem.function(x)[1], minpack=minpack)
 
-    def slopes(at: Array) -> Array:
-        return functions.dense(jac(x, *at), at.dtype)
 
-    model = values if jac is None else functions.differentiated(values, slopes, "jac")
-    return model(params)
+def _robust_covariance(fit: FitSolution, jacobian: Array, samples: Array, absolute: Any) -> Array:
+    """s²(J'J)⁻¹ for SciPy's weighted J. Fixed parameters and failures keep the fit's values."""
+    fixed = jnp.diagonal(fit.covariance) == 0
+    covariance = jacobians.gram_inverse(jnp.where(fixed[None] | ~fit.success, 0.0, jacobian))
+    if not absolute:
+        spare = (samples - jnp.sum(~fixed)).astype(fit.fun.dtype)
+        scaled = covariance * 2 * fit.fun / jnp.maximum(spare, 1)
+        covariance = jnp.where((spare > 0) & jnp.isfinite(covariance), scaled, jnp.inf)
+    return jnp.where(fixed[:, None] | fixed[None] | ~fit.success, fit.covariance, covariance)
 
 
 def _first_guess(f: Callable[..., Any], bounds: Any) -> Any:

@@ -1,7 +1,6 @@
 """Functions in SciPy's conventions, as pytrees, so that equal calls share a compiled program."""
 
 import dataclasses
-import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 
 from jaxopt_nl.api import checks
 from jaxopt_nl.api.columns import as_numbers
-from jaxopt_nl.diagnostics.table import print_iterate
+from jaxopt_nl.api.replay import Live, record_whole
 from jaxopt_nl.engine.layout import is_numeric
-from jaxopt_nl.engine.solution import Iterate
-from jaxopt_nl.interop.scipy.result import OptimizeResult
 from jaxopt_nl.tracing.modes import moving_indices, replaced
 from jaxopt_nl.tracing.programs import trace
 
@@ -26,7 +24,7 @@ _Map = Callable[[Array], Array]
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Function:
+class Function(Live):
     """x -> fun(x, *args, **kwargs) as a vector, with the derivatives that the user gave.
 
     Attributes:
@@ -34,6 +32,7 @@ class Function:
         hess: The Hessian of a scalar function, or None.
         hessp: Its product with a vector, or None.
         row_hess: (x, v) -> the Hessian of v·fun, or None.
+        transposed: Whether `jac` has a row for each unknown.
     """
 
     fun: Any
@@ -43,13 +42,25 @@ class Function:
     hess: Any = None
     hessp: Any = None
     row_hess: Any = None
+    transposed: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def __call__(self, x: Array) -> Any:
+        value, jacobian, hessian = self._parts()
+        return _combine(value, jacobian, hessian, x)
+
+    def recorded(self, *arguments: Any) -> Any:
+        named = zip(("fun", "jac", "hess"), self._parts(), strict=True)
+        return Partial(_combine, *(f and record_whole(name, f, *arguments) for name, f in named))
+
+    def _parts(self) -> list[Any]:
+        """The value, the Jacobian and the Hessian as functions of x; None for one not given."""
         curved = any(given is not None for given in (self.hess, self.hessp, self.row_hess))
-        if self.jac is None and not curved:
-            return self._value(x)
-        first = differentiated(self._jacobian, self._second, "hess") if curved else self._jacobian
-        return differentiated(self._value, first, "jac")(x)
+        wanted = {
+            Function._value: True,
+            Function._jacobian: self.jac,
+            Function._second: curved or None,
+        }
+        return [None if given is None else Partial(part, self) for part, given in wanted.items()]
 
     def _call(self, function: Callable[..., Any], *arguments: Array) -> Any:
         return function(*arguments, *self.args, **self.kwargs)
@@ -66,9 +77,8 @@ class Function:
         return ravel_pytree(result)[0] if leaves and all(map(is_numeric, leaves)) else result
 
     def _jacobian(self, x: Array) -> Array:
-        if self.jac is None:
-            return jax.jacrev(self._value)(x)
-        return dense(self._pair(x)[1] if self.jac is True else self._call(self.jac, x), x.dtype)
+        matrix = dense(self._pair(x)[1] if self.jac is True else self._call(self.jac, x), x.dtype)
+        return matrix.T if self.transposed else matrix
 
     def _second(self, x: Array) -> Array:
         if self.hess is not None:
@@ -77,6 +87,45 @@ class Function:
         size = jax.eval_shape(self._value, x).size if self.hessp is None else x.size
         basis = jnp.eye(size, dtype=x.dtype)
         return jax.lax.map(lambda v: dense(self._call(given, x, v), x.dtype), basis)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Model(Live):
+    """(x, params) -> f(x, *params), with the Jacobian that the user gave, if any."""
+
+    f: Any
+    jac: Any = None
+    transposed: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    def __call__(self, x: Any, params: Array) -> Array:
+        values, slopes = self._parts()
+        return _predict(values, slopes, x, params)
+
+    def recorded(self, *arguments: Any) -> Any:
+        named = zip(("f", "jac"), self._parts(), strict=True)
+        return Partial(_predict, *(f and record_whole(name, f, *arguments) for name, f in named))
+
+    def _parts(self) -> list[Any]:
+        slopes = None if self.jac is None else Partial(Model._slopes, self)
+        return [Partial(Model._values, self), slopes]
+
+    def _values(self, x: Any, params: Array) -> Array:
+        return dense(self.f(x, *params))
+
+    def _slopes(self, x: Any, params: Array) -> Array:
+        matrix = dense(self.jac(x, *params), params.dtype)
+        return matrix.T if self.transposed else matrix
+
+
+def _combine(value: _Map, jacobian: _Map | None, hessian: _Map | None, x: Array) -> Any:
+    if hessian is not None:
+        jacobian = differentiated(jacobian or jax.jacrev(value), hessian, "hess")
+    return (value if jacobian is None else differentiated(value, jacobian, "jac"))(x)
+
+
+def _predict(values: Any, slopes: Any, x: Any, params: Array) -> Array:
+    return _combine(Partial(values, x), slopes and Partial(slopes, x), None, params)
 
 
 def differentiated(function: _Map, jacobian: _Map, name: str) -> _Map:
@@ -136,6 +185,19 @@ def read_start(name: str, x0: Any, flat: bool = True) -> Any:
     return x0 if x0.ndim else x0.reshape(1)
 
 
+def read_points(name: str, points: Any, *counts: int, finite: bool = True) -> Any:
+    """A few numbers as a vector of floats."""
+    points = list(points) if np.iterable(points) else [points]
+    if len(points) not in counts or any(np.size(p) != 1 for p in points):
+        raise ValueError(f"{name} must be {' or '.join(map(str, counts))} numbers, not {points!r}.")
+    if not all(map(checks.is_concrete, jax.tree.leaves(points))):
+        return jnp.concatenate([dense(point).ravel() * 1.0 for point in points])
+    vector = np.concatenate([np.ravel(point) * 1.0 for point in points])
+    if finite and not np.isfinite(vector).all():
+        raise ValueError(f"{name} must be finite, not {points!r}.")
+    return vector
+
+
 def read_args(args: Any) -> tuple[Any, ...]:
     """Anything but a tuple is one argument."""
     return args if isinstance(args, tuple) else (args,)
@@ -148,36 +210,3 @@ def read_derivative(name: str, given: Any, joint: bool = False) -> Any:
     if callable(given) or (joint and given is True):
         return given
     raise ValueError(f"{name} must be a callable, None or one of {_SCHEMES}, not {given!r}.")
-
-
-def read_callback(callback: Any, value_name: str, table: bool, with_state: bool = False) -> Any:
-    """A callback of the engine that calls SciPy's kind, and prints a table if asked to."""
-    if checks.function("callback", callback) is None:
-        return print_iterate if table else None
-    try:
-        names = list(inspect.signature(callback).parameters)
-    except ValueError:  # Some built-in functions have no signature.
-        names = []
-    style = "result" if names == ["intermediate_result"] else "both" if with_state else "x"
-    return jax.tree_util.Partial(_deliver, callback, style, value_name, table)
-
-
-def _deliver(callback: Any, style: str, value_name: str, table: bool, iterate: Iterate) -> None:
-    if table:
-        print_iterate(iterate)
-    if int(iterate.step) == 0:
-        return
-    x = np.array(iterate.x)
-    state = OptimizeResult(x=x, nit=int(iterate.step), nfev=int(iterate.evals))
-    state.update({value_name: float(iterate.fun), "optimality": float(iterate.optimality)})
-    try:
-        if style == "result":
-            callback(intermediate_result=state)
-        elif style == "x":
-            callback(x)
-        elif callback(x, state):
-            raise StopIteration
-    except StopIteration:
-        raise NotImplementedError(
-            "callback cannot stop a compiled solve: use maxiter or tol, or jaxopt_nl.stepwise."
-        ) from None

@@ -8,17 +8,15 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxopt_nl.api import checks
-from jaxopt_nl.api.cache import call_compiled
-from jaxopt_nl.api.call import Call, describe, readings
-from jaxopt_nl.api.prepare import conclude, prepare
+from jaxopt_nl.api.call import Call, describe
 from jaxopt_nl.diagnostics.numerical import calls_host
-from jaxopt_nl.engine.problem import Kind
+from jaxopt_nl.engine.problem import Kind, Problem
+from jaxopt_nl.engine.solution import Solution
 from jaxopt_nl.engine.solver import Solver
-from jaxopt_nl.interop.scipy import functions
+from jaxopt_nl.interop.scipy import functions, running
 from jaxopt_nl.interop.scipy.constraints import block_multipliers, read_constraints, read_pairs
-from jaxopt_nl.interop.scipy.options import read_method, read_options
-from jaxopt_nl.interop.scipy.result import OptimizeResult, announce, summarize
-from jaxopt_nl.runtime import pool
+from jaxopt_nl.interop.scipy.options import read_method, read_options, warn
+from jaxopt_nl.interop.scipy.result import InverseHessian, OptimizeResult, summarize
 from jaxopt_nl.solvers.bounded.lbfgsb import LBFGSB
 from jaxopt_nl.solvers.constrained.interior_point.method import InteriorPoint
 from jaxopt_nl.solvers.constrained.sqp import SQP
@@ -52,7 +50,7 @@ def minimize(
     fun: Callable[..., Any],
     x0: Any,
     args: Any = (),
-    method: str | Solver | None = None,
+    method: str | Solver | Callable[..., Any] | None = None,
     jac: Any = None,
     hess: Any = None,
     hessp: Callable[..., Any] | None = None,
@@ -68,21 +66,24 @@ def minimize(
         fun: The objective, written with `jax.numpy`.
         x0: The start, a vector.
         args: Further arguments of `fun`, `jac`, `hess` and `hessp`.
-        method: One of SciPy's names, which gets the nearest solver here, or a `Solver`.
+        method: One of SciPy's names, which gets the nearest solver here; a `Solver`; or a function,
+            which is handed the arguments as in SciPy.
         jac: The gradient, or True if `fun` returns it too. Otherwise autodiff supplies it.
         hess: The Hessian, or SciPy's `BFGS()` or `SR1()`, for a method that uses one.
         hessp: The product of the Hessian with a vector, likewise.
         bounds: `Bounds`, or a (min, max) pair for each variable, with None for no limit.
         constraints: Dicts, `LinearConstraint` and `NonlinearConstraint` objects.
         tol: The largest first-order error and violation to accept.
-        callback: Called after each step, with x or `intermediate_result`. It cannot end the solve.
+        callback: Called after each step, with x or `intermediate_result`. Outside `jit` and
+            `vmap`, it can end the solve by raising `StopIteration`.
         options: `maxiter`, `maxfev`, `gtol`, `ftol`, `xtol`, `disp` and the others that the manual
-            lists. The rest are refused.
+            lists.
 
     Returns:
         An `OptimizeResult` with x, fun, jac, success, status (a `Status`), message, nit, nfev,
-        njev, optimality and maxcv. BFGS adds hess_inv, the exact inverse, up to 200 unknowns and
-        without bounds. Constraints add multipliers as in SLSQP, and v as in trust-constr.
+        njev, optimality and maxcv. Up to 200 unknowns, BFGS and L-BFGS-B add hess_inv, the exact
+        inverse, and dogleg and trust-exact add hess. Constraints add multipliers as in SLSQP, and
+        v and constr as in trust-constr.
 
     Examples:
         >>> f, on_line = lambda x: x @ x, {"type": "eq", "fun": lambda x: x[0] + x[1] - 2}
@@ -91,7 +92,15 @@ def minimize(
         [1. 1.] [2.]
     """
     x0 = functions.read_start("x0", x0)
-    solver, hess = _with_hessian(method, read_method(method, METHODS), hess, hessp)
+    options = dict(options or {})
+    if callable(method):
+        handed = dict(
+            args=functions.read_args(args), jac=jac, hess=hess, hessp=hessp, bounds=bounds
+        )
+        handed.update(constraints=constraints, callback=callback)
+        return method(fun, x0, **handed, **({} if tol is None else {"tol": tol}) | options)
+    path = [x0] if options.pop("return_all", False) else None
+    solver, hess, hessp = _with_hessian(method, read_method(method, METHODS), hess, hessp)
     settings = read_options(solver, options, tol)
     eq, ineq = read_constraints(constraints)
     bounds = read_pairs(bounds, x0.size)
@@ -107,7 +116,6 @@ def minimize(
         hess=functions.read_derivative("hess", hess),
         hessp=checks.function("hessp", hessp),
     )
-    with_state = str(method).lower() == "trust-constr"
     call = describe(
         Kind.MINIMIZE,
         objective,
@@ -116,45 +124,49 @@ def minimize(
         solver=settings.solver,
         tol=settings.tol,
         max_steps=settings.max_steps,
-        callback=functions.read_callback(callback, "fun", settings.verbose > 1, with_state),
     )
-    result = call_compiled(_solve, readings(call))
-    if settings.verbose:
-        announce(result.solution)
-    return result
+    two_arguments = str(method).lower() == "trust-constr"
+    watcher = running.watcher(callback, "fun", "state" if two_arguments else "x")
+    solution, fields, stopped = running.run(call, _fields, watcher, settings.verbose, path)
+    if path is not None:
+        fields["allvecs"] = path
+    if getattr(solver, "hessian", None) == "exact":
+        fields["nhev"] = solution.steps + 1
+    result = summarize(solution, solution.status, **fields, niter=solution.steps)
+    return running.halted(result, 3 if two_arguments else 99) if stopped else result
 
 
-def _with_hessian(method: Any, solver: Any, hess: Any, hessp: Any) -> tuple[Any, Any]:
-    """The solver with a secant update if `hess` names one, and what then remains of `hess`."""
+def _with_hessian(method: Any, solver: Any, hess: Any, hessp: Any) -> tuple[Any, Any, Any]:
+    """The solver with a secant update if `hess` names one, and what it uses of the two."""
     if hess is None and hessp is None:
-        return solver, None
-    if hess is not None and hessp is not None:
-        raise ValueError("Give hess or hessp, not both.")
+        return solver, None, None
     update = type(hess).__name__.lower() if type(hess).__name__ in ("BFGS", "SR1") else None
     if not hasattr(solver, "hessian") and (solver is not None or update):
         name = "hessp" if hess is None else "hess"
-        raise ValueError(f"method={method!r} does not use {name}: choose 'trust-constr', say.")
+        warn(f"Method {method} does not use Hessian information ({name}).", RuntimeWarning)
+        return solver, None, None
     if update:  # The constrained solvers have only the one update.
         update = update if isinstance(solver, TrustRegion) else "bfgs"
-        return dataclasses.replace(solver, hessian=update), None
-    return solver, hess
+        return dataclasses.replace(solver, hessian=update), None, None
+    return solver, hess, hessp if functions.read_derivative("hess", hess) is None else None
 
 
-def _solve(call: Call) -> OptimizeResult:
-    prepared = prepare(call)
-    problem, solver = prepared.machine.problem, prepared.machine.solver
-    solution = conclude(prepared, pool.run(prepared.machine))
+def _fields(call: Call, problem: Problem, solution: Solution) -> dict[str, Any]:
     x, (eq, ineq, lower, upper) = solution.x, solution.multipliers
     flat = problem.layout.flatten(x, problem.dtype)
     gradient = problem.unflatten(problem.evaluate(flat).gradient)
     fields = dict(fun=solution.fun, jac=gradient, grad=gradient, optimality=solution.optimality)
     fields.update(maxcv=solution.violation, constr_violation=solution.violation)
     if problem.constrained:
+        blocks = (call.eq or call.ineq).args[0]
         fields["multipliers"] = jnp.concatenate([y for y in (eq, ineq) if y is not None])
-        v = list(block_multipliers((call.eq or call.ineq).args[0], x, eq, ineq))
-        fields["v"] = v + [upper - lower] * problem.bounded
-    elif not problem.bounded and problem.n <= _LARGEST_INVERSE:
-        dense = call.solver is None or isinstance(solver, BFGS)
-        if dense and not calls_host(trace(problem.evaluate, flat)):
-            fields["hess_inv"] = jnp.linalg.inv(problem.hessian(flat))
-    return summarize(solution, solution.status, **fields)
+        fields["v"] = [*block_multipliers(blocks, x, eq, ineq), *[upper - lower] * problem.bounded]
+        fields["constr"] = [block.function(x) for block in blocks] + [x] * problem.bounded
+    elif problem.n <= _LARGEST_INVERSE and not calls_host(trace(problem.evaluate, flat)):
+        solver = call.solver or (LBFGSB() if problem.bounded else BFGS())
+        if isinstance(solver, BFGS | LBFGSB):
+            inverse = jnp.linalg.inv(problem.hessian(flat))
+            fields["hess_inv"] = inverse if isinstance(solver, BFGS) else InverseHessian(inverse)
+        elif isinstance(solver, TrustRegion) and solver.step in ("dogleg", "exact"):
+            fields["hess"] = problem.hessian(flat)
+    return fields

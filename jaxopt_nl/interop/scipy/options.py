@@ -1,11 +1,14 @@
-"""SciPy's method names and options. Each one is either used or refused by name."""
+"""SciPy's method names and options. Each one is used, warned of, or refused by name."""
 
 import dataclasses
 import functools
+import sys
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxopt_nl.api import checks
 from jaxopt_nl.engine.solver import Solver
@@ -18,18 +21,22 @@ _SOLVER_FIELDS = {
     "initial_tr_radius": "radius",
     "hess_inv0": "preconditioner",
 }
-_FLAGS = ("return_all", "col_deriv", "adaptive")  # Switches that are refused only when on.
 _SEARCH_FIELDS = {"c1": "decrease", "c2": "curvature"}
-_AUTODIFF = "derivatives come from autodiff; to take differences, wrap fun in finite_difference"
-_ADVICE = {
-    "eps": _AUTODIFF,
-    "diff_step": _AUTODIFF,
-    "finite_diff_rel_step": _AUTODIFF,
-    "keep_feasible": "only bounds hold at every evaluation",
-    "return_all": "use callback, or history=True in jaxopt_nl.minimize",
-    "workers": "use jax.vmap or jaxopt_nl.batch",
-    "x_scale": "use 'jac', the default, which scales by the columns of the Jacobian",
+_DIFFERENCES = """
+    band diff_step eps epsfcn finite_diff_jac_sparsity finite_diff_rel_step jac_sparsity workers
+"""
+_TUNING = """
+    M accuracy adaptive diag direc eta eta_strategy factor factorization_method feasibility_tol
+    final_tr_radius fnorm fprime2 inexact initial_barrier_parameter initial_barrier_tolerance
+    initial_constr_penalty initial_simplex iprint jac_options line_search maxCGit max_trust_radius
+    maxls mesg_num minfev norm offset rescale rhobeg scale sigma_0 sigma_eps sparse_jacobian stepmx
+    subproblem_maxiter tol_norm tr_options x_scale xrtol
+"""
+_MOOT = {
+    **dict.fromkeys(_DIFFERENCES.split(), "derivatives come from autodiff"),
+    **dict.fromkeys([*_TUNING.split(), *_SOLVER_FIELDS], "the solver has no such setting"),
 }
+"""Options that change how SciPy finds the answer, but not what the answer is."""
 
 
 class Settings(NamedTuple):
@@ -41,11 +48,23 @@ class Settings(NamedTuple):
     verbose: int
 
 
-def refuse(**arguments: Any) -> None:
-    """Raise for the first of these unsupported arguments that is not None."""
+def warn(text: str, category: type[Warning] | None = None) -> None:
+    """Warn at the caller's line, by default with SciPy's own `OptimizeWarning`."""
+    from scipy.optimize import OptimizeWarning
+
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxopt_nl."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, category or OptimizeWarning, stacklevel=level)
+
+
+def unsupported(**arguments: Any) -> None:
+    """Of those that are not None, warn of one that cannot change the answer, and refuse another."""
     for name, value in arguments.items():
-        if value is not None:
-            raise ValueError(f"{name} is not supported: {_ADVICE.get(name, 'leave it out')}.")
+        if value is not None and name not in _MOOT:
+            raise ValueError(f"{name} is not supported: leave it out.")
+        if value is not None and value is not False:
+            warn(f"{name} has no effect: {_MOOT[name]}.")
 
 
 def read_method(method: Any, table: Mapping[str, Solver | None]) -> Solver | None:
@@ -62,6 +81,8 @@ def read_options(solver: Solver | None, options: Mapping[str, Any] | None, tol: 
     left = {name: value for name, value in (options or {}).items() if value is not None}
     given = [checks.positive("tol", tol, or_zero=True)] if tol is not None else []
     given += [checks.positive(k, left.pop(k), or_zero=True) for k in _TOLERANCES if k in left]
+    # Zero turns one of SciPy's tests off, and leaves the decision to the others.
+    given = [t for t in given if not checks.is_concrete(t) or t > 0] or given
     limits = [_count(left.pop("maxiter"))] if "maxiter" in left else []
     limits += [_count(left.pop(k)) - 1 for k in _EVALUATIONS if k in left]  # The start takes one.
     verbose = max(int(bool(left.pop("disp", False))), int(left.pop("verbose", 0)))
@@ -75,10 +96,17 @@ def read_options(solver: Solver | None, options: Mapping[str, Any] | None, tol: 
     for name, field in _SOLVER_FIELDS.items():
         if name in left and hasattr(solver, field):
             solver = _with(solver, **{field: left.pop(name)})
-    refuse(
-        **{name: value for name, value in left.items() if value is not False or name not in _FLAGS}
-    )
+    unsupported(**left)
     return Settings(solver, _least(given), _least(limits), verbose)
+
+
+def without_zero_limits(options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """The options of a MINPACK method, for which a limit of zero means the default."""
+    return {
+        name: value
+        for name, value in (options or {}).items()
+        if not (name in ("maxfev", "maxiter") and checks.is_concrete(value) and value == 0)
+    }
 
 
 def _with(options: Any, **changes: Any) -> Any:
@@ -87,7 +115,7 @@ def _with(options: Any, **changes: Any) -> Any:
 
 def _count(limit: Any) -> Any:
     """A limit as an integer: SciPy also takes 1e4 and inf."""
-    return int(min(limit, 2**31 - 1)) if isinstance(limit, float) else limit
+    return int(min(limit, 2**31 - 1)) if isinstance(limit, float | np.floating) else limit
 
 
 def _least(values: list[Any]) -> Any:

@@ -1,5 +1,6 @@
 """SciPy's result object, as a pytree."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -18,8 +19,8 @@ class OptimizeResult(dict[str, Any]):
     Attributes:
         x: The solution.
         success: Whether the optimality conditions hold there.
-        message: What happened, in words; under `vmap`, an array of them. It is made when it is
-            read, so it is not among the keys.
+        message: What happened, in words; under `vmap`, an array of them. After a transformation
+            it is made when it is read, and is not among the keys.
         solution: The `Solution` behind the other fields, with its `Status` and multipliers.
 
     Examples:
@@ -31,6 +32,9 @@ class OptimizeResult(dict[str, Any]):
     def __missing__(self, name: str) -> Any:
         if name == "message" and "solution" in self:
             return message(self["solution"].status)
+        if name == "flag" and "converged" in self and is_concrete(self["converged"]):
+            flags = np.where(self["converged"], "converged", "convergence error")
+            return flags if flags.ndim else str(flags)
         raise KeyError(name)
 
     def __getattr__(self, name: str) -> Any:
@@ -43,7 +47,7 @@ class OptimizeResult(dict[str, Any]):
         self[name] = value
 
     def __dir__(self) -> list[str]:
-        return [*self, "message"]
+        return list({*self, "message"})
 
     def __repr__(self) -> str:
         shown = {name: value for name, value in self.items() if name != "solution"}
@@ -55,14 +59,39 @@ class OptimizeResult(dict[str, Any]):
 
 
 def _flatten(result: OptimizeResult) -> tuple[list[tuple[Any, Any]], Any]:
-    return [(jax.tree_util.DictKey(k), v) for k, v in result.items()], tuple(result)
+    names = tuple(name for name in result if name not in ("message", "flag", "method"))
+    return [(jax.tree_util.DictKey(k), result[k]) for k in names], (names, result.get("method"))
 
 
-jax.tree_util.register_pytree_with_keys(
-    OptimizeResult,
-    _flatten,
-    lambda names, values: OptimizeResult(zip(names, values, strict=True)),
-)
+def _unflatten(static: Any, values: Any) -> OptimizeResult:
+    names, method = static
+    return OptimizeResult(zip(names, values, strict=True), **({"method": method} if method else {}))
+
+
+jax.tree_util.register_pytree_with_keys(OptimizeResult, _flatten, _unflatten)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class InverseHessian:
+    """A matrix with the methods of the operator that SciPy's L-BFGS-B returns."""
+
+    matrix: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the matrix."""
+        return self.matrix.shape
+
+    def todense(self) -> Array:
+        """The matrix."""
+        return self.matrix
+
+    def dot(self, vectors: Any) -> Array:
+        """The product with a vector or a matrix."""
+        return jnp.matmul(self.matrix, jnp.asarray(vectors, self.matrix.dtype), precision="highest")
+
+    matvec = matmat = __matmul__ = __mul__ = __call__ = dot
 
 
 def message(status: Array) -> Any:
@@ -83,6 +112,7 @@ def recoded(status: Array, success: int, limit: int, otherwise: int) -> Array:
 def summarize(solution: Solution, status: Array, **fields: Any) -> OptimizeResult:
     """`fields` beside those that every result has. Each evaluation includes the derivatives."""
     return OptimizeResult(
+        **({"message": message(solution.status)} if is_concrete(solution.status) else {}),
         success=solution.success,
         status=status,
         x=solution.x,
@@ -92,6 +122,11 @@ def summarize(solution: Solution, status: Array, **fields: Any) -> OptimizeResul
         njev=solution.evals,
         solution=solution,
     )
+
+
+def on_host(tree: Any) -> Any:
+    """The tree with NumPy's arrays and numbers for those that are not traced."""
+    return jax.tree.map(lambda leaf: np.array(leaf)[()] if is_concrete(leaf) else leaf, tree)
 
 
 def announce(solution: Solution) -> None:

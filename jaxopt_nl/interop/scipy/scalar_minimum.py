@@ -1,0 +1,153 @@
+"""`scipy.optimize.minimize_scalar`."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxopt_nl.api import checks
+from jaxopt_nl.api.cache import call_compiled
+from jaxopt_nl.api.call import Call, describe, readings
+from jaxopt_nl.api.prepare import prepare, solve_traced
+from jaxopt_nl.engine.problem import Kind
+from jaxopt_nl.engine.solution import Solution
+from jaxopt_nl.engine.status import Status, stop_if
+from jaxopt_nl.interop.scipy import brent, running
+from jaxopt_nl.interop.scipy.functions import Function, read_args, read_points
+from jaxopt_nl.interop.scipy.options import read_method, read_options
+from jaxopt_nl.interop.scipy.result import OptimizeResult, announce, on_host, recoded, summarize
+
+_METHODS = dict.fromkeys(("brent", "golden", "bounded"))
+_MAXITER = 500
+
+
+def minimize_scalar(
+    fun: Callable[..., Any],
+    bracket: Any = None,
+    bounds: Any = None,
+    args: Any = (),
+    method: str | Callable[..., Any] | None = None,
+    tol: ArrayLike | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> OptimizeResult:
+    """Minimize a function of one number, as SciPy does, but also under `jit`, `vmap` and `grad`.
+
+    Brent's search on the values of `fun` closes in on a local minimum, and `jaxopt_nl.minimize`
+    then refines it. A minimum at a kink is a success too, but the derivative of that is NaN.
+
+    Args:
+        fun: The objective, called as `fun(x, *args)` and written with `jax.numpy`.
+        bracket: Two points to walk downhill from, by default 0 and 1; or three, of which the
+            middle one is the lowest.
+        bounds: The finite interval to search, in place of `bracket`.
+        method: "brent", "golden" or "bounded", which all get that search; or a function, which is
+            handed the arguments as in SciPy.
+        tol: How closely the search must enclose x: relative to x, or absolute with `bounds`.
+        options: `xtol` or `xatol`, which mean `tol`; `maxiter` and `disp`.
+
+    Returns:
+        An `OptimizeResult` with x, fun, success, message, nit, nfev and status: 0 for success, 1 at
+        the limit, and 2 otherwise.
+
+    Examples:
+        >>> print(nl.scipy.minimize_scalar(lambda x: jnp.abs(x - 2), bounds=(0, 5)).x.round(6))
+        2.0
+    """
+    options, args = dict(options or {}), read_args(args)
+    if callable(method):
+        options = ({} if tol is None else {"tol": tol}) | options
+        return method(fun, args=args, bracket=bracket, bounds=bounds, **options)
+    read_method(method, _METHODS)
+    if method is not None and (method.lower() == "bounded") != (bounds is not None):
+        raise ValueError(f"bounds go with method='bounded' and no other, not with {method!r}.")
+    settings = read_options(None, options, tol)
+    if bounds is not None:
+        points = read_points(
+            "bounds", (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds, 2
+        )
+    else:
+        points = read_points("bracket", (0.0, 1.0) if bracket is None else bracket, 2, 3)
+    objective = Function(checks.function("fun", fun, optional=False), args)
+    sides = None if bounds is None else (points[0], points[1])
+    call = running.recorded(describe(Kind.MINIMIZE, objective, points[0], bounds=sides))
+    limit = checks.step_limit(_MAXITER if settings.max_steps is None else settings.max_steps)
+    requests = ((reading, points, settings.tol, limit) for reading in readings(call))
+    solution, valid = call_compiled(_search, requests)
+    if checks.is_concrete(valid) and not valid:
+        raise ValueError("Of three points as bracket, the middle one must lie between and lowest.")
+    if settings.verbose:
+        announce(solution)
+    result = summarize(solution, recoded(solution.status, 0, 1, 2), fun=solution.fun)
+    result.update({name: on_host(result[name]) for name in set(result) - {"solution", "message"}})
+    return result
+
+
+def _search(request: tuple[Call, Array, Any, Any]) -> tuple[Solution, Array]:
+    """The solution, and whether the bracket is one."""
+    call, points, tol, limit = request
+    problem = prepare(call).machine.problem
+    fixed, points = lax.stop_gradient((problem, points.astype(problem.dtype)))
+    valid, tiny = jnp.asarray(True), jnp.finfo(problem.dtype).tiny
+
+    def f(x: Array) -> Array:
+        return fixed.objective(x[None])
+
+    if problem.bounded:
+        valley = brent.between(f, *points)
+    elif len(points) == 2:
+        valley = brent.downhill(f, *points)
+    else:
+        (a, x, b), (fa, fx, fb) = points, lax.map(f, points)
+        valley, valid = (
+            brent.Valley.of(a, x, b, fx, 3),
+            ((a < x) == (x < b)) & (fx < fa) & (fx < fb),
+        )
+    # Values resolve a smooth minimum to √ε, and one at zero to no share of itself.
+    rtol = jnp.asarray(problem.eps**0.5, problem.dtype)
+    atol = problem.eps * jnp.minimum(valley.high - valley.low, 1.0) + tiny
+    if tol is not None:
+        tol = lax.stop_gradient(jnp.asarray(tol, problem.dtype))
+        rtol, atol = (rtol, atol + tol / 2) if problem.bounded else (tol + 2 * problem.eps, atol)
+    found, closed = brent.narrow(f, valley, rtol, atol, jnp.asarray(limit, jnp.int32))
+    x, closed = found.points[0], closed & valid
+
+    refined = solve_traced(dataclasses.replace(call, x0=x, max_steps=20))
+    smooth = closed & refined.success
+    status = stop_if(
+        (closed, Status.SUCCESS),
+        (~jnp.isfinite(found.high - found.low) | (found.values[0] == -jnp.inf), Status.UNBOUNDED),
+        (found.values[0] == jnp.inf, Status.NOT_FINITE),
+        (valid, Status.MAX_STEPS),
+        (True, Status.STALLED),
+    )
+    value = problem.objective(x[None])
+    unknown = _without_derivative(value, closed & ~smooth)
+    solution = dataclasses.replace(
+        refined,
+        x=jnp.where(smooth, refined.x, x) + unknown,
+        fun=jnp.where(smooth, refined.fun, lax.stop_gradient(value)) + unknown,
+        success=closed,
+        status=status,
+        steps=found.evals - valley.evals,
+        evals=found.evals + refined.evals,
+    )
+    return solution, valid
+
+
+@jax.custom_jvp
+def _without_derivative(value: Array, where: Array) -> Array:
+    """Zero. Where the flag is set, its derivative in all that `value` depends on is NaN."""
+    return jnp.zeros_like(value)
+
+
+@_without_derivative.defjvp
+def _unknown_slope(
+    primals: tuple[Array, Array], tangents: tuple[Array, Any]
+) -> tuple[Array, Array]:
+    value, where = primals
+    slope = jnp.where(where, jnp.nan, jnp.zeros_like(value))
+    return _without_derivative(value, where), slope * tangents[0]
