@@ -18,6 +18,7 @@ from jaxopt_nl.engine.solution import Iterate, Multipliers, Solution
 from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.status import Status, stop_if
 from jaxopt_nl.interop.optax import Optax
+from jaxopt_nl.optimality.sensitivity import Implicit
 from jaxopt_nl.parts.line_search.backtracking import Armijo, FullStep, Goldstein, Nonmonotone
 from jaxopt_nl.parts.line_search.base import LineSearch
 from jaxopt_nl.parts.line_search.descent import Descent
@@ -84,6 +85,7 @@ __all__ = [
     "Goldstein",
     "GradientDescent",
     "GradientProjectionQP",
+    "Implicit",
     "InteriorPoint",
     "InteriorPointQP",
     "Iterate",

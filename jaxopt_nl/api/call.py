@@ -16,6 +16,7 @@ from jaxopt_nl.engine.layout import Layout
 from jaxopt_nl.engine.losses import LOSSES
 from jaxopt_nl.engine.problem import Kind
 from jaxopt_nl.engine.solver import Solver
+from jaxopt_nl.optimality.sensitivity import Implicit
 from jaxopt_nl.runtime.shards import mesh_of
 
 
@@ -42,6 +43,7 @@ class Call(Changeable):
     max_steps: Any
     warm_start: Any
     callback: Any
+    derivative: Implicit | None
 
     def may_change(self) -> bool:
         return replay.may_change((self.fun, self.args, self.eq, self.ineq))
@@ -86,10 +88,13 @@ def describe(
     warm_start: Any = None,
     history: bool = False,
     callback: Any = None,
+    derivative: Any = None,
 ) -> Call:
     """Check the arguments of a front door."""
     if not isinstance(loss, str) or loss not in LOSSES:
         raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}, not {loss!r}.")
+    if derivative is not None and not isinstance(derivative, Implicit):
+        raise TypeError(f"derivative must be an nl.Implicit(...) or None, not {derivative!r}.")
     max_steps = checks.step_limit(max_steps)
     if checks.flag("history", history) and not checks.is_concrete(max_steps):
         raise TypeError("history=True needs max_steps as a Python integer, to size the history.")
@@ -112,6 +117,7 @@ def describe(
         max_steps=max_steps,
         warm_start=checks.warm_start(warm_start),
         callback=checks.function("callback", callback),
+        derivative=derivative,
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxopt_nl.api import checks, observations
@@ -14,11 +14,11 @@ from jaxopt_nl.api.cache import call_compiled
 from jaxopt_nl.api.call import Call, describe, readings
 from jaxopt_nl.api.prepare import conclude, prepare
 from jaxopt_nl.engine.losses import Loss
-from jaxopt_nl.engine.problem import DENSE_LIMIT, Kind, Problem
+from jaxopt_nl.engine.problem import DENSE_LIMIT, Kind
 from jaxopt_nl.engine.solution import Iterate, Solution
 from jaxopt_nl.engine.solver import Solver
-from jaxopt_nl.linalg.control import guard
-from jaxopt_nl.linalg.covariance import gram_inverse
+from jaxopt_nl.optimality.covariance import uncertainty
+from jaxopt_nl.optimality.sensitivity import Implicit
 from jaxopt_nl.runtime import pool
 
 
@@ -63,6 +63,7 @@ def curve_fit(
     warm_start: Solution | None = None,
     history: bool = False,
     callback: Callable[[Iterate], Any] | None = None,
+    derivative: Implicit | None = None,
 ) -> FitSolution:
     """Fit y ≈ model(x, params) by minimizing ½ Σ rᵢ², where r = (model(x, params) - y)/σ.
 
@@ -111,6 +112,7 @@ def curve_fit(
         warm_start=warm_start,
         history=history,
         callback=callback,
+        derivative=derivative,
     )
     return call_compiled(_fit, readings(call))
 
@@ -130,30 +132,6 @@ def _fit(call: Call) -> FitSolution:
     if data.used is not None:
         samples = samples // data.y.size * jnp.sum(data.used, dtype=jnp.int32)
     with jax.default_matmul_precision("highest"):
-        covariance, error = _uncertainty(problem, solution, samples, absolute_sigma)
+        x = problem.layout.flatten(solution.x, problem.dtype)
+        covariance, error = uncertainty(problem, x, solution.success, samples, absolute_sigma)
     return FitSolution(**vars(solution), covariance=covariance, std_error=problem.unflatten(error))
-
-
-def _uncertainty(
-    problem: Problem, solution: Solution, samples: Any, absolute_sigma: bool
-) -> tuple[Array, Array]:
-    """The covariance matrix and the root of its diagonal."""
-    success, fixed = solution.success, problem.lower == problem.upper
-    # No derivative, and so no NaN, flows back from a fit that failed.
-    problem = guard(success, problem, lax.stop_gradient(problem))
-    point = problem.linearize(problem.layout.flatten(solution.x, problem.dtype))
-    covariance, unknown, rank = gram_inverse(jnp.where(success & ~fixed[None], point.jacobian, 0))
-    if not absolute_sigma:
-        spare = samples - rank
-        covariance *= 2 * solution.fun / jnp.maximum(spare, 1).astype(problem.dtype)
-        unknown |= spare <= 0
-    variance = jnp.diagonal(covariance)
-    error = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1.0)), 0.0)
-
-    def finish(values: Array, unknown: Array, fixed: Array) -> Array:
-        return jnp.where(
-            success, jnp.where(fixed, 0.0, jnp.where(unknown, jnp.inf, values)), jnp.nan
-        )
-
-    pairs = unknown[:, None] | unknown[None], fixed[:, None] | fixed[None]
-    return finish(covariance, *pairs), finish(error, unknown, fixed)

@@ -12,6 +12,7 @@ from jaxopt_nl.api.nonlinear import root
 from jaxopt_nl.engine.layout import is_numeric
 from jaxopt_nl.engine.solution import Iterate, Solution
 from jaxopt_nl.engine.solver import Solver
+from jaxopt_nl.optimality.sensitivity import Implicit
 from jaxopt_nl.solvers.equations.anderson import Anderson
 
 
@@ -28,6 +29,7 @@ def fixed_point(
     warm_start: Solution | None = None,
     history: bool = False,
     callback: Callable[[Iterate], Any] | None = None,
+    derivative: Implicit | None = None,
 ) -> Solution:
     """Find x with g(x) = x, as the root of g(x) - x.
 

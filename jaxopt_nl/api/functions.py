@@ -13,6 +13,7 @@ from jaxopt_nl.engine.layout import Layout
 from jaxopt_nl.tracing.lapack import guarded
 from jaxopt_nl.tracing.modes import in_both_modes
 from jaxopt_nl.tracing.programs import trace
+from jaxopt_nl.tracing.singular import with_finite_slopes
 
 
 class Flattened(NamedTuple):
@@ -46,7 +47,8 @@ def flatten_function(
         values = layouts[0].flatten(result, x.dtype)
         return values.reshape(()) if scalar else values, wrap(aux)
 
-    return Flattened(in_both_modes(guarded(trace(flat, x), x), x), layouts[0])
+    traced = guarded(with_finite_slopes(trace(flat, x), x), x)
+    return Flattened(in_both_modes(traced, x), layouts[0])
 
 
 def call_user(name: str, function: Callable[..., Any], *arguments: Any) -> Any:

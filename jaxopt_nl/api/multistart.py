@@ -22,6 +22,7 @@ from jaxopt_nl.engine.problem import Kind, Problem
 from jaxopt_nl.engine.solution import Iterate, Solution
 from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.engine.status import Status, is_any
+from jaxopt_nl.optimality.sensitivity import Implicit
 from jaxopt_nl.runtime import pool
 
 _KINDS = {"minimize": Kind.MINIMIZE, "least_squares": Kind.LEAST_SQUARES, "root": Kind.ROOT}
@@ -68,6 +69,7 @@ def multistart(
     has_aux: bool = False,
     history: bool = False,
     callback: Callable[[Iterate], Any] | None = None,
+    derivative: Implicit | None = None,
 ) -> MultistartSolution:
     """Solve one problem from many starts, and return the lowest feasible point found.
 
@@ -120,6 +122,7 @@ def multistart(
         has_aux=has_aux,
         history=history,
         callback=callback,
+        derivative=derivative,
     )
     return call_compiled(_search, ((c, given, key, Static(samples)) for c in readings(call)))
 

@@ -11,6 +11,7 @@ from jaxopt_nl.engine.losses import Loss
 from jaxopt_nl.engine.problem import Kind
 from jaxopt_nl.engine.solution import Iterate, Solution
 from jaxopt_nl.engine.solver import Solver
+from jaxopt_nl.optimality.sensitivity import Implicit
 
 
 def minimize(
@@ -28,6 +29,7 @@ def minimize(
     warm_start: Solution | None = None,
     history: bool = False,
     callback: Callable[[Iterate], Any] | None = None,
+    derivative: Implicit | None = None,
 ) -> Solution:
     """Find a local minimum of f(x) subject to eq(x) = 0, ineq(x) >= 0 and lower <= x <= upper.
 
@@ -52,6 +54,7 @@ def minimize(
         warm_start: An earlier solution, whose x and multipliers replace `x0`.
         history: Whether to record every iterate in `Solution.history`.
         callback: A Python function called with each `Iterate`, also under `jit`.
+        derivative: How the solution is differentiated, as an `Implicit`.
 
     Returns:
         The `Solution`. Numerical trouble never raises: check `success` or `status`.
@@ -83,6 +86,7 @@ def least_squares(
     warm_start: Solution | None = None,
     history: bool = False,
     callback: Callable[[Iterate], Any] | None = None,
+    derivative: Implicit | None = None,
 ) -> Solution:
     """Minimize ½ Σ s² ρ((rᵢ(x) / s)²), which for the linear loss is ½|r(x)|².
 
@@ -123,6 +127,7 @@ def root(
     warm_start: Solution | None = None,
     history: bool = False,
     callback: Callable[[Iterate], Any] | None = None,
+    derivative: Implicit | None = None,
 ) -> Solution:
     """Find x with F(x) = 0. There may be more or fewer equations than unknowns.
 

@@ -12,14 +12,15 @@ from jaxopt_nl.api.cache import call_compiled, unwrap
 from jaxopt_nl.api.call import Call, function_name, readings
 from jaxopt_nl.api.functions import flatten_function
 from jaxopt_nl.api.minibatch import with_minibatches
-from jaxopt_nl.engine import verdict
+from jaxopt_nl.engine import errors
 from jaxopt_nl.engine.layout import Layout
 from jaxopt_nl.engine.loop import Machine, Outcome
 from jaxopt_nl.engine.problem import DENSE_LIMIT, Duals, Kind, Problem, Quadratic
 from jaxopt_nl.engine.solution import Multipliers, Solution
 from jaxopt_nl.engine.solver import Solver, Start
 from jaxopt_nl.engine.status import Status, is_any
-from jaxopt_nl.optimality import derivative
+from jaxopt_nl.optimality import derivative, verdict
+from jaxopt_nl.optimality.sensitivity import Implicit
 from jaxopt_nl.runtime import pool, shards
 
 
@@ -28,6 +29,7 @@ class Prepared(NamedTuple):
 
     machine: Machine
     layouts: dict[str, Layout]
+    derivative: Implicit
 
 
 def solve(call: Call) -> Solution:
@@ -77,15 +79,18 @@ def prepare(call: Call) -> Prepared:
                 "lower max_steps, or use a callback."
             )
     start = _start(call, problem, layouts, x0)
-    machine = Machine(problem, solver, start, jnp.asarray(limit, jnp.int32), rows, call.callback)
-    return Prepared(machine, layouts)
+    limit = jnp.asarray(limit, jnp.int32)
+    machine = Machine(problem, solver, start, verdict.certify, limit, rows, call.callback)
+    return Prepared(machine, layouts, call.derivative or Implicit())
 
 
 def conclude(prepared: Prepared, outcome: Outcome) -> Solution:
     """Attach the derivative to an outcome and give it the user's shapes."""
     problem, layouts = prepared.machine.problem, prepared.layouts
     success = is_any(outcome.status, Status.SUCCESS)
-    found = derivative.answer(problem, outcome.best, success)
+    found = derivative.answer(
+        problem, prepared.machine.solver, prepared.derivative, outcome.best, success
+    )
 
     def shaped(name: str, flat: Any) -> Any:
         return layouts[name].unflatten(flat) if name in layouts and flat is not None else None
@@ -202,7 +207,7 @@ def _check_fit(solver: Solver, problem: Problem) -> None:
 
 
 def _start(call: Call, problem: Problem, layouts: dict[str, Layout], x0: Array) -> Start:
-    zero, duals = jnp.zeros_like(x0), verdict.no_duals(problem)
+    zero, duals = jnp.zeros_like(x0), errors.no_duals(problem)
     if call.warm_start is None:
         return Start(problem.project(x0), duals, zero, zero, warm=False)
     x, multipliers = call.warm_start

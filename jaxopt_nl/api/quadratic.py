@@ -16,6 +16,7 @@ from jaxopt_nl.engine.layout import Layout, is_numeric
 from jaxopt_nl.engine.problem import Kind
 from jaxopt_nl.engine.solution import Iterate, Solution
 from jaxopt_nl.engine.solver import Solver
+from jaxopt_nl.optimality.sensitivity import Implicit
 
 
 def solve_qp(
@@ -35,6 +36,7 @@ def solve_qp(
     warm_start: Solution | None = None,
     history: bool = False,
     callback: Callable[[Iterate], Any] | None = None,
+    derivative: Implicit | None = None,
 ) -> Solution:
     """Minimize ½ x'Px + q'x subject to Gx <= h, Ax = b and lb <= x <= ub.
 
@@ -82,6 +84,7 @@ def solve_lp(
     warm_start: Solution | None = None,
     history: bool = False,
     callback: Callable[[Iterate], Any] | None = None,
+    derivative: Implicit | None = None,
 ) -> Solution:
     """Minimize c'x subject to Gx <= h, Ax = b and lb <= x <= ub: `solve_qp` with P = 0.
 
@@ -96,6 +99,8 @@ def solve_lp(
 
 def _solve(read: Callable[..., Call], smoothing: ArrayLike | None, **arguments: Any) -> Solution:
     call = read(**arguments)
+    if smoothing is not None and call.derivative is not None:
+        raise ValueError("smoothing has a derivative of its own: leave out derivative.")
     return solve(call) if smoothing is None else solve_smoothed(call, smoothing)
 
 

@@ -1,4 +1,4 @@
-"""One solve as a flat state machine: the solver's tick, then the engine's bookkeeping."""
+"""One solve as a flat state machine: iterate until a point may be the answer, then certify it."""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,22 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.engine import divergence, verdict
-from jaxopt_nl.engine.audit import audit
-from jaxopt_nl.engine.problem import Duals, Problem
+from jaxopt_nl.engine import errors
+from jaxopt_nl.engine.errors import Errors, Evidence
+from jaxopt_nl.engine.problem import Duals, Kind, Problem
 from jaxopt_nl.engine.solution import Iterate
 from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.status import Status, is_any, stop_if
-from jaxopt_nl.engine.verdict import Evidence, Scales, Verdict
 from jaxopt_nl.linalg.control import once, select, vary, varying_axes
-from jaxopt_nl.linalg.dense import max_abs
+from jaxopt_nl.linalg.dense import divide, max_abs
 
-AWAITS_AUDIT = 16
-"""Added to a status that stands only if the audit does not find the point to be a solution."""
+WAITING = 16
+"""Added to a status that stands only if the best point is not certified."""
 
-_PATIENCE = 10  # Ticks without a better point that prompt an audit.
+_PATIENCE = 10  # Ticks without a better point after which the best one is a candidate.
 _TICKS_PER_STEP = 50
-_LONG = 100  # Steps after which a solve that is still falling may be crawling down a ray.
 
 
 class Best(NamedTuple):
@@ -36,6 +34,12 @@ class Best(NamedTuple):
     duals: Duals
     force: Array  # Gives the multipliers of the bounds; empty without bounds.
 
+    @classmethod
+    def of(cls, problem: Problem, at: Evidence, found: Errors) -> "Best":
+        """What is kept of a point."""
+        force = at.force if problem.bounded else at.force[:0]
+        return cls(at.x, at.value, found.optimality, found.violation, at.duals, force)
+
 
 class Outcome(NamedTuple):
     """What is left of a solve when it ends."""
@@ -47,14 +51,60 @@ class Outcome(NamedTuple):
     history: Iterate | None
 
 
+class Origin(NamedTuple):
+    """The start of a solve, with its value and its overall error."""
+
+    x: Array
+    value: Array
+    error: Array
+
+
+class Candidate(NamedTuple):
+    """A point to certify, and how the solve came to it.
+
+    Attributes:
+        wanted: Whether there is anything to do. If not, nothing is evaluated.
+        status: Why the solver stopped, or `RUNNING`.
+        idle: Whether it has stopped finding better points.
+        movable: Whether the step limit leaves room for a correction.
+        was_feasible: Whether any iterate nearly satisfied the constraints.
+    """
+
+    best: Best
+    origin: Origin
+    wanted: Array
+    status: Array
+    idle: Array
+    movable: Array
+    ticks: Array
+    was_feasible: Array
+
+
+class Finding(NamedTuple):
+    """The status from now on and, if it `moved`, the corrected point."""
+
+    status: Array
+    moved: Array
+    best: Best
+
+
+class Balance(NamedTuple):
+    """Ranks the iterates of a root problem, in which one large equation may hide all others."""
+
+    sizes: Array  # The largest magnitude of each residual so far.
+    record: Array  # The least error relative to those.
+
+
 class Progress(NamedTuple):
     """The engine's share of the state."""
 
     outcome: Outcome
-    scales: Scales
+    first: Array  # The value and the overall error at the start.
     ticks: Array
-    idle: Array  # Ticks since the best point changed. Negative while audits are put off.
-    records: Array  # The least error, plain and relative, since the objective last fell.
+    idle: Array  # Ticks since the best point changed.
+    due: Array  # The tick before which a solve that can go on offers no candidate.
+    record: Array  # The least overall error since the objective last fell.
+    balance: Balance | None
     held: Array  # Whether the solver asked to go on from the best point.
     was_feasible: Array
 
@@ -72,8 +122,17 @@ def is_running(progress: Progress) -> Array:
 
 
 def is_waiting(progress: Progress) -> Array:
-    """Whether the next thing to do is an audit."""
-    return progress.outcome.status >= AWAITS_AUDIT
+    """Whether the next thing to do is to settle."""
+    return progress.outcome.status >= WAITING
+
+
+def horizon(problem: Problem) -> float:
+    """The factor by which x must outgrow its start before a solve stops following a slope."""
+    return 1e20 if problem.eps < 1e-10 else 1e15
+
+
+ABYSS = -1e30
+"""A value below which f may be about to overflow."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,6 +140,7 @@ class Machine:
     """A problem, a solver and the options of one solve, as three pure functions.
 
     Attributes:
+        certify: The only source of `SUCCESS`.
         history_rows: The length of the history, or None to keep none.
         callback: Called on the host with each accepted `Iterate`.
     """
@@ -88,6 +148,7 @@ class Machine:
     problem: Problem
     solver: Solver
     start: Start
+    certify: Callable[[Problem, Solver, Candidate], Finding]
     max_steps: Array
     history_rows: int | None
     callback: Callable[[Iterate], Any] | None
@@ -95,9 +156,9 @@ class Machine:
     def init(self) -> State:
         """The state before the first evaluation."""
         problem, x, zero = self.problem, self.start.x, jnp.int32(0)
-        unknown = jnp.asarray(jnp.inf, problem.dtype)
-        force = jnp.zeros(verdict.count_forces(problem) if problem.bounded else 0, problem.dtype)
-        best = Best(x, unknown, unknown, unknown, self.start.duals, force)
+        unknown, no = jnp.asarray(jnp.inf, problem.dtype), jnp.asarray(False)
+        forces = problem.n if problem.bounded and problem.kind is not Kind.ROOT else 0
+        best = Best(x, unknown, unknown, unknown, self.start.duals, jnp.zeros(forces, x.dtype))
         history = None
         if self.history_rows is not None:
             blank = jnp.full(self.history_rows, jnp.nan, problem.dtype)
@@ -107,144 +168,133 @@ class Machine:
         outcome = Outcome(
             stop_if((self._bounds_cross(), Status.INFEASIBLE)), zero, zero, best, history
         )
-        no = jnp.asarray(False)
-        progress = Progress(
-            outcome, verdict.no_scales(problem), zero, zero, jnp.stack([unknown] * 2), no, no
-        )
+        balance = None
+        if problem.kind is Kind.ROOT:
+            balance = Balance(jnp.zeros(problem.m_residual, x.dtype), unknown)
+        first = jnp.stack([unknown] * 2)
+        progress = Progress(outcome, first, zero, zero, zero, unknown, balance, no, no)
         state = State(self.solver.init(problem, self.start), progress)
         state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
         return vary(state, varying_axes(x))
 
     def tick(self, state: State) -> State:
-        """Let the solver evaluate one point, and judge it."""
+        """Let the solver evaluate one point, and keep it if it is the best."""
         solver_state, report = self.solver.tick(self.problem, state.solver)
         solver_state = _like(state.solver, solver_state, self.solver)
         following = State(solver_state, self._record(state.progress, report))
         return vary(following, varying_axes(self.start.x))
 
     def settle(self, progress: Progress) -> Progress:
-        """Audit the best point if the status awaits that; otherwise change nothing."""
-        problem, outcome, x0 = self.problem, progress.outcome, self.start.x
-        best, waiting, status = outcome.best, is_waiting(progress), outcome.status % AWAITS_AUDIT
-        known = divergence.after_a_crawl(
-            problem, best.x, x0, progress.scales, outcome.steps > _LONG
+        """Certify the best point if the status awaits that; otherwise change nothing.
+
+        All the corrections that this makes to the point count as one step.
+        """
+        outcome, waiting = progress.outcome, is_waiting(progress)
+        candidate = Candidate(
+            outcome.best,
+            Origin(self.start.x, *progress.first),
+            waiting,
+            outcome.status % WAITING,
+            progress.idle >= _PATIENCE,
+            outcome.steps < self.max_steps,
+            progress.ticks,
+            progress.was_feasible,
         )
-        passes, at, scales = audit(problem, best.x, best.duals, known, x0, waiting)
-        lost = jnp.asarray(False)
-        if not problem.has_residual:
-            ended = ~is_any(status, Status.RUNNING)
-            lost = waiting & divergence.too_far_to_follow(problem, at, x0, scales, ended)
-            lost &= divergence.feasible_far_out(
-                problem, best.x, best.violation, progress.was_feasible
-            )
-        status = _or_else(stop_if((passes, Status.SUCCESS), (lost, Status.UNBOUNDED)), status)
-        return progress._replace(
-            outcome=outcome._replace(status=status),
-            scales=select(verdict.is_near(best.x, x0), scales, progress.scales),
-            idle=jnp.where(waiting, -(progress.ticks // 4) - _PATIENCE // 2, progress.idle),
-        )
+        status, moved, best = self.certify(self.problem, self.solver, candidate)
+        steps, evals = (count + moved.astype(jnp.int32) for count in outcome[1:3])
+        spent = is_any(status, Status.RUNNING) & (steps >= self.max_steps)
+        history = self._observe(outcome.history, Iterate(steps, evals, *best[:4]), moved)
+        status = jnp.where(spent & moved, int(Status.MAX_STEPS), status)
+        outcome = Outcome(status, steps, evals, select(moved, best, outcome.best), history)
+        # Candidates that fail come at geometric intervals, so they cost a share of the solve.
+        due = jnp.where(waiting, progress.ticks + progress.ticks // 4 + 2, progress.due)
+        return progress._replace(outcome=outcome, due=due)
 
     def _record(self, progress: Progress, report: Report) -> Progress:
-        """Judge the reported point, keep it if it is the best, and decide what comes next."""
+        """Keep the reported point if it is the best, and decide what comes next."""
         problem, outcome, first = self.problem, progress.outcome, progress.ticks == 0
-        at = verdict.gather(problem, report.point, report.duals, report.pull)
-        scales = verdict.observe(problem, progress.scales, at, self.start.x)
-        scales = scales._replace(first_value=jnp.where(first, at.value, scales.first_value))
-        errors = verdict.judge(problem, at, scales)
-        finite = jnp.isfinite(at.value) & jnp.isfinite(errors.optimality + errors.violation)
+        at = errors.gather(problem, report.point, report.duals, report.pull)
+        found = errors.measure(problem, at)
+        growth = max_abs(at.x / jnp.maximum(jnp.abs(self.start.x), 1.0))
+        finite = jnp.isfinite(at.value) & jnp.isfinite(found.overall + growth)
         accepted, hold = first | jnp.asarray(report.accepted), jnp.asarray(report.hold)
         stop = stop_if() if report.stop is None else report.stop.astype(jnp.int32)
 
-        if problem.constrained:
-            lost = divergence.blurs_rows(problem, at.x, self.start.x, progress.was_feasible)
-            stop = jnp.where(lost & is_any(stop, Status.INFEASIBLE), int(Status.STALLED), stop)
-
-        solved = accepted & finite & errors.passes & ~hold
-        unbounded = finite & ~first & self._runs_away(progress, at, errors)
-        disproved = is_any(stop, Status.INFEASIBLE, Status.UNBOUNDED)
-        error, ahead = self._rank(progress, at, errors, scales)
-        better = accepted & finite & (disproved | ahead | jnp.any(error < progress.records))
-        keep, accepted, finite, solved, unbounded, ahead, hold = once(
-            first | solved | unbounded | better, accepted, finite, solved, unbounded, ahead, hold
+        due, ahead = progress.ticks >= progress.due, self._is_ahead(progress, at.value, found)
+        level = self._level(progress)
+        better = ahead | (found.overall < progress.record) | ((found.overall <= level) & ~hold)
+        better |= is_any(stop, Status.INFEASIBLE, Status.UNBOUNDED)
+        balance = progress.balance
+        if progress.balance is not None:
+            sizes = jnp.maximum(progress.balance.sizes, jnp.abs(at.rows))
+            balance = Balance(sizes, max_abs(divide(at.rows, sizes)))
+            better |= balance.record < progress.balance.record
+        far = ~first & finite & due & self._is_far(progress, at, found, growth)
+        keep, accepted, finite, far, ahead, hold = once(
+            first | far | (accepted & finite & better), accepted, finite, far, ahead, hold
         )
-        force = at.force if problem.bounded else outcome.best.force
-        best = Best(at.x, at.value, errors.optimality, errors.violation, at.duals, force)
-        records = jnp.where(ahead, error, jnp.minimum(error, progress.records))
+
+        point = Best.of(problem, at, found)
         steps = outcome.steps + (accepted & ~first).astype(jnp.int32)
         evals = outcome.evals + jnp.asarray(report.evals, jnp.int32)
-        iterate = Iterate(steps, evals, at.x, at.value, errors.optimality, errors.violation)
-        history = self._observe(outcome.history, iterate, accepted)
-        was_feasible, moved = progress.was_feasible, keep
+        history = self._observe(outcome.history, Iterate(steps, evals, *point[:4]), accepted)
+        record = jnp.where(ahead, found.overall, jnp.minimum(found.overall, progress.record))
+        record, held = select(keep, (record, hold), (progress.record, progress.held))
+        moved, was_feasible = keep, progress.was_feasible
         if problem.constrained:
             # A violation in large units stays large while x only dithers at a solution.
             moved &= jnp.any(jnp.abs(at.x - outcome.best.x) > problem.eps**0.75 * max_abs(at.x))
-            was_feasible |= errors.violation <= jnp.sqrt(problem.tol)
-        progress = Progress(
-            Outcome(stop, steps, evals, select(keep, best, outcome.best), history),
-            select(keep & finite, scales, progress.scales),
+            was_feasible |= found.violation <= jnp.sqrt(problem.tol)
+        idle = jnp.where(moved, 0, progress.idle + 1)
+
+        spent = (progress.ticks - 100) // _TICKS_PER_STEP >= self.max_steps
+        status = jnp.where(
+            is_any(stop, Status.RUNNING),
+            stop_if(
+                (accepted & ~finite, Status.NOT_FINITE),
+                (spent | (steps >= self.max_steps), Status.MAX_STEPS),
+            ),
+            jnp.where(is_any(stop, Status.SUCCESS), int(Status.STALLED), stop),
+        )
+        offered = due & ~held & ((keep & (found.overall <= level)) | (idle >= _PATIENCE))
+        status += jnp.where(offered | far | ~is_any(status, Status.RUNNING), jnp.int32(WAITING), 0)
+        status = jnp.where(first & ~finite, int(Status.NOT_FINITE), status)
+        return Progress(
+            Outcome(status, steps, evals, select(keep, point, outcome.best), history),
+            jnp.where(first, jnp.stack([at.value, found.overall]), progress.first),
             progress.ticks + 1,
-            jnp.where(moved, jnp.minimum(progress.idle + 1, 0), progress.idle + 1),
-            jnp.where(keep, records, progress.records),
-            jnp.where(keep, hold, progress.held),
+            idle,
+            progress.due,
+            record,
+            select(keep, balance, progress.balance),
+            held,
             was_feasible,
         )
-        status = stop_if(
-            (first & ~finite, Status.NOT_FINITE),
-            (is_any(stop, Status.NONCONVEX), Status.NONCONVEX),
-            (solved, Status.SUCCESS),
-            (unbounded, Status.UNBOUNDED),
-        )
-        doubt = self._doubt(progress, stop, accepted & ~finite)
-        status = _or_else(status, jnp.where(disproved, stop, doubt))
-        return progress._replace(outcome=progress.outcome._replace(status=status))
 
-    def _doubt(self, progress: Progress, stop: Array, broken: Array) -> Array:
-        """The status of a solve with no clear result, marked if an audit should look first."""
-        outcome, best = progress.outcome, progress.outcome.best
-        spent = (progress.ticks - 100) // _TICKS_PER_STEP > self.max_steps
-        spent |= outcome.steps >= self.max_steps
-        status = _or_else(
-            # The audit, not the solver, decides whether a stop is a success.
-            jnp.where(is_any(stop, Status.SUCCESS), int(Status.STALLED), stop),
-            stop_if((broken, Status.NOT_FINITE), (spent, Status.MAX_STEPS)),
-        )
-        nearly = jnp.maximum(best.optimality, best.violation) <= self.problem.tol
-        curious = ~progress.held & (progress.idle >= jnp.where(nearly, 0, _PATIENCE))
-        # A solve that was cut off while it still made progress is not at the limit of rounding.
-        cut_off = is_any(status, Status.MAX_STEPS) & (progress.idle < 3)
-        cut_off &= ~verdict.has_collapsed(best.value, progress.scales) | (outcome.steps < _LONG)
-        wanted = curious | ~(is_any(status, Status.RUNNING) | cut_off)
-        return jnp.where(wanted, status + AWAITS_AUDIT, status)
+    def _level(self, progress: Progress) -> Array:
+        """The error that makes a candidate: `tol`, and once one has failed, less in tiny units."""
+        tol = self.problem.tol
+        return jnp.where(progress.due > 0, jnp.minimum(tol, jnp.sqrt(tol) * progress.first[1]), tol)
 
-    def _rank(
-        self, progress: Progress, at: Evidence, errors: Verdict, scales: Scales
-    ) -> tuple[Array, Array]:
-        """An iterate's error, plain and relative, and whether it is ahead whatever its error."""
+    def _is_ahead(self, progress: Progress, value: Array, found: Errors) -> Array:
+        """Whether an iterate is better than the best, whatever its error."""
         problem, best = self.problem, progress.outcome.best
-        ahead = at.value < best.value - 10 * problem.eps * jnp.abs(best.value)
-        plain = relative = jnp.maximum(errors.optimality, errors.violation)
-        if problem.constrained:
-            # Far from a solution, value and violation trade off in ways only the solver knows.
-            sunk = verdict.has_collapsed(at.value, scales) & (at.value < 2 * best.value)
-            sunk &= divergence.feasible_far_out(
-                problem, at.x, errors.violation, progress.was_feasible
-            )
-            ahead &= (errors.violation <= best.violation) | sunk
-            ahead |= progress.records[0] > jnp.sqrt(problem.tol)
-        else:
-            relative = verdict.relative_error(problem, at, scales)
-        return jnp.stack([plain, relative]), ahead
+        lower = value < best.value - 10 * problem.eps * jnp.abs(best.value)
+        if not problem.constrained:
+            return lower
+        # Far from a solution, value and violation trade off in ways that only the solver knows.
+        far = progress.record > jnp.sqrt(problem.tol)
+        return far | (lower & (found.violation <= best.violation))
 
-    def _runs_away(self, progress: Progress, at: Evidence, errors: Verdict) -> Array:
+    def _is_far(self, progress: Progress, at: Evidence, found: Errors, growth: Array) -> Array:
+        """Whether a point, accepted or not, lies so far downhill that it may be on a ray."""
         problem = self.problem
         if problem.has_residual:
             return jnp.asarray(False)
-        feasible = divergence.feasible_far_out(
-            problem, at.x, errors.violation, progress.was_feasible
-        )
-        return feasible & divergence.runs_away(
-            problem, at, self.start.x, progress.outcome.best.value
-        )
+        far = (growth > horizon(problem)) | (at.value < ABYSS)
+        if problem.constrained:
+            far &= is_feasible_far_out(problem, at.x, found.violation, progress.was_feasible)
+        return far & (at.value < jnp.minimum(progress.outcome.best.value, 0.0))
 
     def _bounds_cross(self) -> Array:
         if not self.problem.bounded:
@@ -272,8 +322,9 @@ class Machine:
         return jax.tree.map(lambda rows, new: rows.at[row].set(new, mode="drop"), history, iterate)
 
 
-def _or_else(status: Array, otherwise: Array) -> Array:
-    return jnp.where(is_any(status, Status.RUNNING), otherwise, status)
+def is_feasible_far_out(problem: Problem, x: Array, violation: Array, was_feasible: Array) -> Array:
+    """Whether a violation is within `tol` or, if it once was small, only the rounding of x."""
+    return violation <= problem.tol + jnp.where(was_feasible, 100 * problem.eps * max_abs(x), 0.0)
 
 
 def _like(before: Any, after: Any, solver: Solver) -> Any:

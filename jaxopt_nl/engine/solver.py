@@ -96,6 +96,10 @@ class Solver(Options, abc.ABC):
         """How many rows `Problem.minibatch_objective` must take, if the method samples them."""
         return None
 
+    def factors(self, problem: Problem) -> bool:
+        """Whether the method factors matrices of derivatives, so that certifying may do so too."""
+        return False
+
     def default_max_steps(self, problem: Problem) -> int:
         """The step limit when the user gives none."""
         return 3000

@@ -43,6 +43,13 @@ def divide(numerator: Array | float, denominator: Array, fallback: Array | float
     return jnp.where(usable, numerator / jnp.where(usable, denominator, 1.0), fallback)
 
 
+def power_of_two(size: Array) -> Array:
+    """The power of two in (size/2, size]; one if the size is zero or not finite."""
+    integer = jnp.dtype(f"int{8 * size.dtype.itemsize}")
+    size = jnp.where((size > 0) & jnp.isfinite(size), size, 1.0)
+    return (size.view(integer) & -(1 << jnp.finfo(size.dtype).nmant)).view(size.dtype)
+
+
 def diagonal(matrix: Array) -> Array:
     """The diagonal of a square matrix, by a slice where `jnp.diagonal` would gather."""
     return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))

@@ -1,86 +1,99 @@
-"""A differentiable linear solve that stays finite when the matrix is singular."""
+"""A differentiable linear solve that is accurate or NaN, and has an answer at any rank."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_nl.linalg.control import rarely, varying_axes
-from jaxopt_nl.linalg.dense import max_abs
-from jaxopt_nl.linalg.gmres import gmres
-from jaxopt_nl.linalg.minres import minres
+from jaxopt_nl.linalg.control import one_at_a_time, rarely, varying_axes, while_loop
+from jaxopt_nl.linalg.dense import all_finite, divide, max_abs
 
 Operator = Callable[[Array], Array]
+Solve = Callable[[Operator, Array], Array]
+"""(K, b) -> K⁻¹b, or NaN."""
 
-_KRYLOV_STEPS = 20_000
-
-
-def implicit_solve(
-    operator: Operator, right_side: Array, *, symmetric: bool, dense: bool, equilibrate: bool = True
-) -> Array:
-    """Solve `operator(v) = right_side`, in the least-squares sense if the operator is singular.
-
-    Args:
-        operator: A square linear map.
-        right_side: A vector.
-        symmetric: Whether the map is its own transpose.
-        dense: Whether to form and invert the matrix. Otherwise MINRES or GMRES runs.
-        equilibrate: Whether to scale rows and columns first. Without it a dense singular system
-            gets the solution of least norm.
-    """
-    if not dense:
-        method = minres if symmetric else gmres
-        tol = float(jnp.finfo(right_side.dtype).eps) ** 0.75
-
-        def iterate(matvec: Operator, b: Array) -> Array:
-            return method(matvec, b, tol=tol, max_steps=_KRYLOV_STEPS).x
-
-        return _linear_solve(operator, right_side, iterate, iterate, symmetric)
-
-    identity = jnp.eye(right_side.size, dtype=right_side.dtype)
-    matrix = lax.stop_gradient(jax.vmap(operator, out_axes=1)(identity))
-    inverse = _pseudo_inverse(matrix, sweeps=8 if equilibrate else 0)
-
-    def refined(matrix: Array, inverse: Array) -> Callable[[Operator, Array], Array]:
-        def solve(_: Operator, b: Array) -> Array:
-            first = inverse @ b
-            return first + inverse @ (b - matrix @ first)
-
-        return solve
-
-    return _linear_solve(
-        operator, right_side, refined(matrix, inverse), refined(matrix.T, inverse.T), symmetric
-    )
+_REFINEMENTS = 10
+_GAP = 30.0  # Between the singular values that are kept and those that are rounding.
 
 
-def _linear_solve(operator: Operator, right_side: Array, *solvers: Any) -> Array:
-    solution = lax.custom_linear_solve(operator, right_side, *solvers)
+def linear_solve(operator: Operator, side: Array, solve: Solve, transposed: Solve | None) -> Array:
+    """`solve(operator, side)`, differentiable to any order. None says that K is symmetric."""
+    solution = lax.custom_linear_solve(operator, side, solve, transposed, transposed is None)
     # Inside shard_map, JAX forgets that an operator which ends in a psum is the same everywhere.
-    extra = tuple(varying_axes(solution) - varying_axes(right_side))
+    extra = tuple(varying_axes(solution) - varying_axes(side))
     return lax.pmean(solution, extra) if extra else solution
 
 
-def _pseudo_inverse(matrix: Array, sweeps: int) -> Array:
-    size = len(matrix)
-    rows = columns = jnp.ones(size, matrix.dtype)
-    for _ in range(sweeps):
-        magnitude = jnp.abs(rows[:, None] * matrix * columns[None, :])
+def refined(
+    operator: Operator, side: Array, inverse: Operator, weights: Array, eps: float
+) -> Array:
+    """Iterative refinement with an approximate inverse; NaN unless the corrections die out.
+
+    The last correction estimates the error, in the max-norm with these weights. A residual would
+    not show the error in a weak direction.
+    """
+
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, solution, before = carry
+        change = inverse(side - operator(solution))
+        solution += change
+        error = divide(max_abs(weights * change), max_abs(weights * solution))
+        going = (error > eps**0.6) & (error < 0.4 * before)
+        return jnp.where(going, count + 1, _REFINEMENTS), solution, error
+
+    unknown = jnp.full((), jnp.inf, side.dtype)
+    start: tuple[Array, ...] = (jnp.int32(0), jnp.zeros_like(side), unknown)
+    _, solution, error = while_loop(lambda carry: carry[0] < _REFINEMENTS, improve, start)
+    return jnp.where(error <= eps**0.25, solution, jnp.nan)
+
+
+def or_else(first: Solve, second: Solve, wanted: Array) -> Solve:
+    """`first`, and where that fails on a system that is `wanted`, `second`."""
+
+    def solve(operator: Operator, side: Array) -> Array:
+        solution = first(operator, side)
+        failed = wanted & all_finite(side) & ~all_finite(solution)
+        return rarely(failed, lambda _: second(operator, side), solution)
+
+    return solve
+
+
+def least_squares_solve(operator: Operator, side: Array, left: Array, right: Array) -> Array:
+    """The solution of least norm in the coordinates x = `right` u, with the equations `left`'K.
+
+    They must bring the entries of K near one. It is NaN if the rank is unclear.
+    """
+    matrix = left.T @ jax.vmap(operator, 1, 1)(right)
+    rows = columns = jnp.ones(len(matrix), matrix.dtype)
+    for _ in range(2):
+        magnitude = jnp.abs(rows[:, None] * matrix * columns[None])
         rows, columns = rows * _balance(magnitude, 1), columns * _balance(magnitude, 0)
-    scaled = rows[:, None] * matrix * columns[None, :]
-    # An identity made from the matrix is batched like it, as a sharded batch needs for pivoting.
-    inverse = jnp.linalg.solve(scaled, jnp.where(jnp.eye(size, dtype=bool), 1.0, 0.0 * scaled))
-    cutoff = 4 * size**0.5 * float(jnp.finfo(matrix.dtype).eps)
-    regular = max_abs(inverse) * max_abs(scaled) * size * cutoff < 0.1
-    inverse = rarely(
-        ~regular & jnp.all(jnp.isfinite(scaled)),
-        lambda _: jnp.linalg.pinv(jnp.nan_to_num(scaled, posinf=0.0, neginf=0.0), rtol=cutoff),
-        inverse,
-    )
-    return columns[:, None] * inverse * rows[None, :]
+    u, inverse, v = truncated_svd(rows[:, None] * matrix * columns[None])
+
+    def solve(b: Array) -> Array:
+        return right @ (columns * ((inverse * ((rows * (b @ left)) @ u)) @ v))
+
+    first = solve(side)
+    return first + solve(side - operator(first))
+
+
+def truncated_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """U, 1/σ and V', with zero for each σ that is rounding; NaN if no gap sets those apart."""
+    u, values, v, noise = svd_with_noise(matrix)
+    kept = values > noise
+    unclear = ~jnp.all(kept) & jnp.any(kept & (values < _GAP * noise))
+    inverse = jnp.where(kept, divide(1.0, values), 0.0)
+    return u, jnp.where(unclear | ~all_finite(matrix), jnp.nan, inverse), v
+
+
+def svd_with_noise(matrix: Array) -> tuple[Array, Array, Array, Array]:
+    """U, σ and V' of the thin SVD, and the σ that rounding the entries could have made."""
+    clean = jnp.where(jnp.isfinite(matrix), matrix, 0.0)
+    u, values, v = one_at_a_time(jnp.linalg.svd)(clean, False)
+    return u, values, v, 4 * values.size**0.5 * float(jnp.finfo(matrix.dtype).eps) * values[0]
 
 
 def _balance(magnitude: Array, axis: int) -> Array:
-    largest = jnp.max(magnitude, axis)
-    return lax.rsqrt(jnp.where(largest > 0, largest, 1.0))
+    """Scales that shrink the large rows or columns. A small one may be all rounding."""
+    return lax.rsqrt(jnp.maximum(jnp.max(magnitude, axis), 1.0))

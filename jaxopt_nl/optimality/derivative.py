@@ -5,6 +5,7 @@ dz = -F_z⁻¹ F_data d(data). F is the gradient of the Lagrangian in z, or the 
 root problem. The rule calls itself for z, so derivatives of every order follow.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,17 +13,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_nl.engine import verdict
 from jaxopt_nl.engine.loop import Best
 from jaxopt_nl.engine.problem import Duals, Kind, Problem
+from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.linalg.control import guard, vary, varying_axes
-from jaxopt_nl.linalg.dense import max_abs
-from jaxopt_nl.linalg.generic import generic_vector
-from jaxopt_nl.linalg.implicit_solve import implicit_solve
+from jaxopt_nl.optimality import sensitivity
+from jaxopt_nl.optimality.expansion import expand, rescaled
+from jaxopt_nl.optimality.model import LocalModel
+from jaxopt_nl.optimality.sensitivity import Implicit, is_square_root
 from jaxopt_nl.tracing.modes import moving_indices, replaced
-
-DENSE_UNKNOWNS = 1024
-"""Up to this many unknowns the derivative's linear system is formed; beyond, Krylov methods run."""
 
 
 class Answer(NamedTuple):
@@ -37,19 +36,25 @@ class Answer(NamedTuple):
     aux: Any
 
 
-def answer(problem: Problem, best: Best, success: Array) -> Answer:
+def answer(
+    problem: Problem, solver: Solver, options: Implicit, best: Best, success: Array
+) -> Answer:
     """The answer at `best`, with derivatives in the problem's data. A failure's are zero."""
-    leaves, structure = jax.tree.flatten((problem, lax.stop_gradient(best), success))
+    options.check(problem)
+    direct = options.is_direct(problem, solver)
+    if options.unconverged:
+        success = jnp.isfinite(best.value + best.optimality + best.violation)
+    leaves, structure = jax.tree.flatten((problem, *lax.stop_gradient((best, success, options))))
 
     @jax.custom_jvp
     def solved(*leaves: Array) -> Answer:
-        problem, best, success = jax.tree.unflatten(structure, leaves)
+        problem, best, success, _ = jax.tree.unflatten(structure, leaves)
         found = _answer(problem, best.x, best.duals, best.force, best.value)
         # Under vmap each tangent is batched like `success`, and JAX needs its value to be, too.
         return jax.tree.map(lambda leaf: jnp.where(success, leaf, leaf), found)
 
     def rule(leaves: Sequence[Array], tangents: Sequence[Any]) -> tuple[Answer, Answer]:
-        problem, best, success = jax.tree.unflatten(structure, leaves)
+        problem, best, success, options = jax.tree.unflatten(structure, leaves)
         found, moving = solved(*leaves), moving_indices(tangents)
 
         def gate(tangent: Any) -> Any:
@@ -62,20 +67,29 @@ def answer(problem: Problem, best: Best, success: Array) -> Answer:
         data, change = [leaves[i] for i in moving], [gate(tangents[i]) for i in moving]
         with jax.default_matmul_precision("highest"):
             z = jnp.concatenate([found.x, *found.duals])
-            free = vary(_free(lax.stop_gradient(problem), best), varying_axes(z))
+            model = _model(lax.stop_gradient(problem), best, direct)
+            free = vary(jnp.concatenate([model.free, model.active]), varying_axes(z))
+            units = model.expansion.units
+            unit = 1.0 if units is None else units.x
 
             def pinned(data: list[Array]) -> Array:
                 return _bounds_in_force(problem_with(data), best, free)
 
             def conditions(z: Array, data: list[Array]) -> Array:
-                return _conditions(problem_with(data), z)
+                return _conditions(rescaled(problem_with(data), units), z / unit)
 
             dz = jax.jvp(pinned, (data,), (change,))[1]
             if problem.bounded:
                 push = jax.jvp(conditions, (z, data), (dz, change))[1]
             else:
                 push = jax.jvp(lambda data: conditions(z, data), (data,), (change,))[1]
-            dz = dz - _solve(problem, z, free, gate(push))
+            slope = jax.linearize(lambda z: _conditions(rescaled(problem, units), z), z / unit)[1]
+
+            def operator(v: Array) -> Array:
+                return jnp.where(free, slope(jnp.where(free, v, 0.0)), v)
+
+            push = jnp.where(free, gate(push), 0.0)
+            dz = dz - unit * sensitivity.solve(model, options, operator, push, success)
 
             def outputs(z: Array, data: list[Array]) -> Answer:
                 return _outputs(problem_with(data), z, best, free)
@@ -91,55 +105,20 @@ def _split(problem: Problem, z: Array) -> tuple[Array, Duals]:
     return x, Duals(eq, ineq)
 
 
-def _is_square_root(problem: Problem) -> bool:
-    return problem.kind is Kind.ROOT and problem.m_residual == problem.n
-
-
 def _conditions(problem: Problem, z: Array) -> Array:
-    if _is_square_root(problem):
+    if is_square_root(problem):
         return problem.residual(z)
     return jax.grad(lambda z: problem.lagrangian(*_split(problem, z)))(z)
 
 
-def _solve(problem: Problem, z: Array, free: Array, push: Array) -> Array:
-    """F_z⁻¹ push on the free entries of z, and zero on the others."""
-    derivative = jax.linearize(lambda z: _conditions(problem, z), z)[1]
-    return implicit_solve(
-        lambda v: jnp.where(free, derivative(jnp.where(free, v, 0.0)), v),
-        jnp.where(free, push, 0.0),
-        symmetric=not _is_square_root(problem),
-        dense=problem.n <= DENSE_UNKNOWNS and z.size <= 4 * DENSE_UNKNOWNS,
-        # Fewer residuals than unknowns leave a choice: take the least change.
-        equilibrate=problem.constrained or not 0 < problem.m_residual < problem.n,
+def _model(problem: Problem, best: Best, direct: bool) -> LocalModel:
+    """The local model at the solution. No bound presses on a root."""
+    model = LocalModel.of(expand(problem, best.x, best.duals, direct))
+    if problem.kind is not Kind.ROOT:
+        return model
+    return dataclasses.replace(
+        model, free=(problem.lower < problem.upper) | is_square_root(problem)
     )
-
-
-def _free(problem: Problem, best: Best) -> Array:
-    """Which entries of z may move: unknowns off their bounds, multipliers of active constraints.
-
-    A constraint is active if its force exceeds what the problem's stiffness would need to
-    hold x at its distance from it. That does not depend on units.
-    """
-    x, free_x = best.x, jnp.ones(problem.n, bool)
-    free_eq, free_ineq = jnp.ones(problem.m_eq, bool), jnp.zeros(problem.m_ineq, bool)
-    if problem.kind is Kind.ROOT:
-        return free_x if _is_square_root(problem) else problem.lower < problem.upper
-    if problem.bounded or problem.m_ineq:
-        probes = vary(jnp.stack([generic_vector(x, seed) for seed in range(4)]), varying_axes(x))
-        bending = jnp.abs(jax.vmap(problem.hessian_operator(x, best.duals))(probes))
-        bending = jnp.max(jnp.where(jnp.isfinite(bending), bending, 0.0), 0)
-        slope = max_abs(jax.grad(problem.objective)(x)) / jnp.maximum(max_abs(x), 1.0)
-    if problem.bounded:
-        distance = verdict.room(problem, x, best.force)
-        stiffness = jnp.where(problem.constrained | (bending == 0), slope, 0.0) + bending
-        held = jnp.abs(best.force) > jnp.where(distance > 0, stiffness * distance, 0.0)
-        free_x = ~held & (problem.lower < problem.upper)
-    if problem.m_ineq:
-        slack, along = jax.linearize(problem.ineq, x)
-        normal = jnp.max(jnp.abs(jax.vmap(along)(probes)), 0)
-        stiffness = jnp.maximum(max_abs(bending), slope)
-        free_ineq = best.duals.ineq * normal * normal > stiffness * jnp.abs(slack)
-    return jnp.concatenate([free_x, free_eq, free_ineq])
 
 
 def _bounds_in_force(problem: Problem, best: Best, free: Array) -> Array:

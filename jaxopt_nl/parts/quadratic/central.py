@@ -1,5 +1,6 @@
 """The point of a QP's central path at a given barrier value, as a smooth function of the data."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax import Array, lax
 from jaxopt_nl.engine.problem import Duals, Quadratic
 from jaxopt_nl.linalg.control import one_at_a_time, select, while_loop
 from jaxopt_nl.linalg.dense import all_finite, max_abs
-from jaxopt_nl.linalg.implicit_solve import implicit_solve
+from jaxopt_nl.linalg.implicit_solve import least_squares_solve, linear_solve
 from jaxopt_nl.parts.quadratic import mehrotra
 from jaxopt_nl.parts.quadratic.mehrotra import Iterate, Residuals
 from jaxopt_nl.parts.quadratic.scaling import ScaledQP, equilibrate
@@ -52,13 +53,20 @@ def central_point(
         errors = jnp.concatenate([force, rows.rows(x) + slack - d])
         return jnp.where(jnp.concatenate([~fixed, scaled.present]), errors, unknowns)
 
+    def solve(operator: Callable[[Array], Array], side: Array) -> Array:
+        x_unit = jnp.where(fixed, 1.0, scaled.x_unit / jnp.sqrt(scaled.cost_unit))
+        softness = jnp.where(scaled.signed, at.s / at.z, 0.0)
+        z_unit = jnp.sqrt(scaled.cost_unit / jnp.maximum(softness, 1.0)) / scaled.row_unit
+        basis = jnp.diag(jnp.concatenate([x_unit, jnp.where(scaled.present, z_unit, 1.0)]))
+        return least_squares_solve(operator, side, basis, basis)
+
     found = jnp.concatenate([scaled.x_unit * at.x, at.z * (scaled.cost_unit / scaled.row_unit)])
     x, z, force = unpack(
         lax.custom_root(
             conditions,
             found,
             lambda _, found: found,
-            lambda operator, b: implicit_solve(operator, b, symmetric=True, dense=True),
+            lambda operator, b: linear_solve(operator, b, solve, None),
         )
     )
     general, lower, upper = rows.split(z)

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxopt_nl.engine.problem import Duals, Quadratic
 from jaxopt_nl.linalg.control import rarely, while_loop
-from jaxopt_nl.linalg.dense import diagonal, divide, max_abs
+from jaxopt_nl.linalg.dense import diagonal, divide, max_abs, power_of_two
 
 _FAR = 1e20  # A side beyond this is absent.
 _SWEEPS = 60
@@ -152,6 +152,7 @@ def _column_scales(C: Array, root_curvature: Array, q: Array) -> Array:
     relative = size / row_norm[:, None]
     column_norm = _or_one(jnp.max(relative, axis=0))
     uneven = jnp.any(jnp.sum(relative, axis=0) * _BALANCED < jnp.sum(jnp.sign(size), axis=0))
+    uneven |= jnp.any((root_curvature > 0) & (relative[-2] * _BALANCED < 1))
     return rarely(uneven, sweeps, jnp.ones_like(q))
 
 
@@ -176,10 +177,3 @@ def _cancel(difference: Array, terms: Array) -> Array:
 
 def _or_one(size: Array) -> Array:
     return jnp.where((size > 0) & jnp.isfinite(size), size, 1.0)
-
-
-def power_of_two(size: Array) -> Array:
-    """The power of two in (size/2, size]; one if the size is zero or not finite."""
-    integer = jnp.dtype(f"int{8 * size.dtype.itemsize}")
-    exponent = _or_one(size).view(integer) & -(1 << jnp.finfo(size.dtype).nmant)
-    return exponent.view(size.dtype)

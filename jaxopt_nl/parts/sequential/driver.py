@@ -153,6 +153,9 @@ class Sequential(Solver):
         first = jnp.diag(linear_curvature(local, y, lengths(problem, local.x)))
         return jnp.where(state.age == 0, first, estimate)
 
+    def factors(self, problem: Problem) -> bool:
+        return True
+
     def init(self, problem: Problem, start: Start) -> State:
         zero, no = jnp.zeros((), problem.dtype), jnp.asarray(False)
         y = jnp.concatenate(start.duals)

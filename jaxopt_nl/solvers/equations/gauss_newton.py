@@ -41,6 +41,9 @@ class GaussNewton(Descent):
     kinds: ClassVar[frozenset[Kind]] = frozenset({Kind.LEAST_SQUARES, Kind.ROOT})
     supports: ClassVar[frozenset[str]] = frozenset({"bounds"})
 
+    def factors(self, problem: Problem) -> bool:
+        return True
+
     def remember(self, problem: Problem, x: Array) -> None:
         other = 'LevenbergMarquardt(step="steihaug")'
         problem.require_dense(problem.m_residual, problem.n, self, other)

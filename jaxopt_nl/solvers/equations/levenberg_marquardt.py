@@ -85,6 +85,9 @@ class LevenbergMarquardt(Solver):
         dense_if_needed = self.step == "exact" or self.hessian == "gauss_newton"
         self.require(dense_if_needed, "hessian", "'gauss_newton' with step='steihaug'")
 
+    def factors(self, problem: Problem) -> bool:
+        return self.step == "exact"
+
     def init(self, problem: Problem, start: Start) -> State:
         if self.step == "exact":
             other = 'LevenbergMarquardt(step="steihaug")'

@@ -35,6 +35,9 @@ class NewtonRaphson(Damped):
     def validate(self) -> None:
         self.require(self.multiplicity > 0, "multiplicity", "positive")
 
+    def factors(self, problem: Problem) -> bool:
+        return True
+
     def turn(self, problem: Problem, memory: None, move: Move) -> tuple[None, Direction]:
         if problem.m_residual == problem.n:
             point = problem.linearize(move.x)

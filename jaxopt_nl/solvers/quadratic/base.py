@@ -16,6 +16,9 @@ class QPSolver(Solver):
 
     kinds: ClassVar[frozenset[Kind]] = frozenset({Kind.QP})
 
+    def factors(self, problem: Problem) -> bool:
+        return True
+
 
 def matrices(problem: Problem) -> Quadratic:
     """The data of a problem that came through `solve_qp` or `solve_lp`."""

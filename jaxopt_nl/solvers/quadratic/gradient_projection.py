@@ -12,10 +12,9 @@ from jaxopt_nl.engine.solver import Report, Start
 from jaxopt_nl.engine.status import Status, stop_if
 from jaxopt_nl.linalg.cg import Conjugate, advance, first_direction
 from jaxopt_nl.linalg.control import rarely, select, while_loop
-from jaxopt_nl.linalg.dense import divide, max_abs
+from jaxopt_nl.linalg.dense import divide, max_abs, power_of_two
 from jaxopt_nl.parts.quadratic.basis import curvature
 from jaxopt_nl.parts.quadratic.certificates import convexity, proves_ray
-from jaxopt_nl.parts.quadratic.scaling import power_of_two
 from jaxopt_nl.solvers.quadratic.base import QPSolver, matrices, scale
 
 

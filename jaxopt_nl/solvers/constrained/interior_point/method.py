@@ -74,6 +74,9 @@ class InteriorPoint(Solver):
     def validate(self) -> None:
         self.require(self.barrier > 0, "barrier", "positive")
 
+    def factors(self, problem: Problem) -> bool:
+        return True
+
     def init(self, problem: Problem, start: Start) -> State:
         rows = problem.m_eq + problem.m_ineq
         problem.require_dense(max(problem.n, rows), problem.n, self, "AugmentedLagrangian")

@@ -1,0 +1,205 @@
+"""A problem to second order at one point, in units in which its squares stay in range."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nl.engine import errors, losses
+from jaxopt_nl.engine.errors import Evidence
+from jaxopt_nl.engine.problem import Duals, Kind, Problem
+from jaxopt_nl.linalg.control import vary, varying_axes
+from jaxopt_nl.linalg.dense import divide, max_abs, power_of_two
+from jaxopt_nl.optimality.maps import Dense, Operator, Products, evened
+from jaxopt_nl.tracing.differences import linearize, value_and_jacobian
+
+
+class Units(NamedTuple):
+    """Powers of two: x is measured in `x`, and the residual, or each of a root's, in `residual`."""
+
+    x: Array
+    residual: Array
+
+
+class Expansion(NamedTuple):
+    """The derivatives at a point. For a fit or a root, all of it is in `units`.
+
+    Attributes:
+        problem: The problem in those units.
+        at: The point.
+        gradient: That of the Lagrangian; for a root, of ½|F|².
+        hessian: Its Hessian; for a residual without constraints, J'J.
+        product: v -> that matrix times v. It goes through the function, or through J, and so keeps
+            the weak directions that rounding erases from the matrix.
+        diagonal: The size of each entry on its diagonal.
+        terms: The size of the terms that x contributes to each entry of `gradient`.
+        jacobian: That of the constraints or, without them, of the residual. None if neither exist.
+        row_terms: The size of the terms of each of `at.rows`.
+    """
+
+    problem: Problem
+    units: Units | None
+    at: Evidence
+    gradient: Array
+    hessian: Any
+    product: Operator
+    diagonal: Array
+    terms: Array
+    jacobian: Any
+    row_terms: Array
+
+
+def expand(problem: Problem, x: Array, duals: Duals, dense: bool) -> Expansion:
+    """Evaluate and differentiate a problem: into matrices if `dense`, else into products."""
+    if problem.has_residual and not problem.constrained:
+        return _of_residual(problem, x, duals, dense)
+    if problem.constrained and dense:
+        point = problem.linearize(x)
+        at = errors.gather(problem, point, duals, None)
+        hessian: Any = Dense(_finite(_hessian(problem, x, duals)))
+        jacobian: Any = Dense(jnp.concatenate([point.eq_jacobian, point.ineq_jacobian]))
+        product = hessian.push
+    else:
+
+        def force(x: Array) -> tuple[Array, Evidence]:
+            at = errors.evaluate(problem, x, duals)
+            return at.force, at
+
+        _, exact, at = linearize(force, x)
+        product = lambda v: _finite(exact(v))  # noqa: E731
+        hessian = Dense(_columns(product, x)) if dense else Products(product, product, (x, x))
+        jacobian = None
+        if problem.constrained:
+            jacobian = _linearized(lambda x: jnp.concatenate([problem.eq(x), problem.ineq(x)]), x)[
+                1
+            ]
+    diagonal = hessian.diagonal()
+    terms = hessian.row_terms(x) if dense else _spread(diagonal, x)
+    rows = at.rows if jacobian is None else jacobian.row_terms(x) + jnp.abs(at.rows)
+    return Expansion(problem, None, at, at.force, hessian, product, diagonal, terms, jacobian, rows)
+
+
+def needs_no_transpose(problem: Problem) -> bool:
+    """Whether the Newton step solves J d = -F as it stands."""
+    return problem.kind is Kind.ROOT and problem.m_residual == problem.n and not problem.bounded
+
+
+def _of_residual(problem: Problem, x: Array, duals: Duals, dense: bool) -> Expansion:
+    jacobian: Any
+    if dense:
+        raw, matrix = value_and_jacobian(problem.residual, x, problem.m_residual)
+        jacobian = Dense(matrix)
+    else:
+        raw, jacobian = _linearized(problem.residual, x)
+    residual = raw
+    if problem.loss != "linear":
+        residual, weights = losses.reweigh(problem.loss, problem.f_scale, raw)
+        jacobian = jacobian.scaled(weights, None)
+
+    is_root, forward_only = problem.kind is Kind.ROOT, needs_no_transpose(problem) and not dense
+    length = jnp.abs(x) if dense or not is_root else jnp.abs(x) + _typical(x)
+    terms = jacobian.row_terms(length) + jnp.abs(residual)
+    if is_root:
+        size = power_of_two(
+            _row_sizes(problem, jacobian, length, terms) if dense else evened(terms)
+        )
+        jacobian = jacobian.scaled(1 / size, None)
+        unit = power_of_two(length if forward_only else 1 / jacobian.column_sizes())
+        jacobian = jacobian.scaled(None, unit)
+    else:
+        size = power_of_two(max_abs(jnp.maximum(jnp.abs(residual), problem.eps * terms)))
+        column = power_of_two(jacobian.column_sizes())
+        jacobian, unit = jacobian.scaled(None, 1 / column), power_of_two(size / column)
+    units = Units(unit, size)
+    problem, x, residual, terms = rescaled(problem, units), x / unit, residual / size, terms / size
+
+    hessian, empty = jacobian.gram(), x[:0]
+    gradient = jnp.zeros_like(x) if forward_only else jacobian.pull(residual)
+    diagonal = hessian.diagonal() if dense else jnp.ones_like(x)
+    pulls = jacobian.column_terms(terms) if dense else _spread(diagonal, x)
+    parts = (empty, empty, residual) if is_root else (gradient, gradient, empty)
+    at = Evidence(x, problem.cost(raw / size), *parts, duals)
+
+    def product(v: Array) -> Array:
+        return jacobian.pull(jacobian.push(v))
+
+    rows = terms if is_root else empty
+    return Expansion(
+        problem, units, at, gradient, hessian, product, diagonal, pulls, jacobian, rows
+    )
+
+
+def rescaled(problem: Problem, units: Units | None) -> Problem:
+    """The problem in other units."""
+    if units is None:
+        return problem
+    function = problem.function
+
+    def residual(x: Array) -> tuple[Array, Any]:
+        values, aux = function(units.x * x)
+        return values / units.residual, aux
+
+    return dataclasses.replace(
+        problem,
+        function=residual,
+        f_scale=problem.f_scale / units.residual if problem.loss != "linear" else problem.f_scale,
+        lower=problem.lower / units.x if problem.bounded else problem.lower,
+        upper=problem.upper / units.x if problem.bounded else problem.upper,
+    )
+
+
+def restored(problem: Problem, units: Units | None, at: Evidence) -> Evidence:
+    """Evidence in the user's units again."""
+    if units is None:
+        return at
+    x = units.x * at.x
+    if problem.kind is Kind.ROOT:
+        rows = units.residual * at.rows
+        return at._replace(x=x, value=problem.cost(rows), rows=rows)
+    force = at.force * (units.residual / units.x) * units.residual
+    value = at.value * units.residual * units.residual
+    return at._replace(x=x, value=value, gradient=force, force=force)
+
+
+def _row_sizes(problem: Problem, jacobian: Any, length: Array, terms: Array) -> Array:
+    """The terms of each equation, had no unknown fallen below the rounding of every sum it is in.
+
+    An unknown that is zero, exactly or to rounding, would give its equations no size at all.
+    """
+    least = problem.eps**0.5 * jacobian.lengths(terms)
+    least = jnp.where(least + length > 0, least, 1.0)
+    return terms + jacobian.row_terms(least)
+
+
+def _linearized(function: Callable[[Array], Array], x: Array) -> tuple[Array, Products]:
+    value, push, _ = linearize(lambda x: (function(x), None), x)
+    return value, Products(push, lambda w: jax.linear_transpose(push, x)(w)[0], (x, value))
+
+
+def _columns(product: Operator, x: Array) -> Array:
+    return jax.vmap(product)(vary(jnp.eye(x.size, dtype=x.dtype), varying_axes(x)))
+
+
+def _spread(diagonal: Array, x: Array) -> Array:
+    """|H||x|, if each unknown is coupled to one of typical size."""
+    root = jnp.sqrt(diagonal)
+    return root * (root * jnp.abs(x) + _typical(root * x))
+
+
+def _typical(x: Array) -> Array:
+    """The root mean square."""
+    largest = max_abs(x)
+    return largest * jnp.sqrt(jnp.mean(divide(x, largest) ** 2))
+
+
+def _finite(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0.0)
+
+
+def _hessian(problem: Problem, x: Array, duals: Duals) -> Array:
+    if problem.quadratic is not None:
+        return problem.quadratic.P
+    return value_and_jacobian(lambda x: jax.grad(problem.lagrangian)(x, duals), x, x.size)[1]

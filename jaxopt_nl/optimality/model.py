@@ -1,0 +1,237 @@
+"""The local model: an expansion with its active set, equilibrated and factored.
+
+With A the active rows, it solves
+
+    H dx - A'dy = a,    A dx = b,    dx = 0 where a bound holds x,
+
+by conjugate gradients on H + A'ΛA. The factor only preconditions them. The products keep what
+forming H or J'J rounds away, so the solve has the accuracy of a QR factorization.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nl.engine import errors
+from jaxopt_nl.engine.errors import Evidence
+from jaxopt_nl.engine.problem import Kind, Problem
+from jaxopt_nl.engine.solver import Solver
+from jaxopt_nl.linalg.control import while_loop
+from jaxopt_nl.linalg.dense import divide, max_abs
+from jaxopt_nl.linalg.gmres import gmres
+from jaxopt_nl.optimality.expansion import Expansion, needs_no_transpose
+from jaxopt_nl.optimality.maps import Operator, Products
+
+SMALL = 20
+"""Up to this many unknowns, a matrix costs no more than a few of any solver's steps."""
+
+ROUNDINGS = 16
+"""How many roundings of its terms an error may amount to."""
+
+_MOST_ENTRIES = 2**26
+
+
+def is_factored(problem: Problem, solver: Solver) -> bool:
+    """Whether a solve can afford the matrices of its local model."""
+    entries = problem.n * (problem.m_residual + problem.m_eq + problem.m_ineq)
+    affordable = max(entries, problem.n**2) <= _MOST_ENTRIES
+    return affordable and (problem.n <= SMALL or solver.factors(problem))
+
+
+class Correction(NamedTuple):
+    """The Newton step to the solution of the model.
+
+    Attributes:
+        x: The step in x.
+        y: The step in the multipliers.
+        longest: The share of it that keeps the inactive constraints.
+    """
+
+    x: Array
+    y: Array
+    longest: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class LocalModel:
+    """An expansion, and the sizes that it implies.
+
+    Attributes:
+        terms: The size of all the terms of each force.
+        curvature: The force that a unit move of each unknown meets.
+        compliance: The change in each row that a unit multiplier causes.
+        free: Which unknowns no bound holds.
+        active: Which rows hold as equalities.
+    """
+
+    expansion: Expansion
+    terms: Array
+    curvature: Array
+    compliance: Array
+    free: Array
+    active: Array
+
+    @classmethod
+    def of(cls, expansion: Expansion) -> "LocalModel":
+        """Find the scales and the active set.
+
+        A constraint is active if its multiplier, released, would move x across its slack.
+        """
+        problem, at, jacobian = expansion.problem, expansion.at, expansion.jacobian
+        x, y, force = at.x, jnp.concatenate(at.duals), expansion.gradient
+        curvature, pulls = expansion.diagonal, jnp.zeros_like(x)
+        if expansion.units is None:
+            pulls = jnp.abs(at.gradient)
+            if problem.constrained:
+                pulls += jacobian.column_terms(y)
+            curvature += _stiffness(expansion, pulls)
+        curvature = jnp.where(curvature > jnp.finfo(x.dtype).tiny, curvature, 1.0)
+        free, compliance, active = jnp.ones(problem.n, bool), y, jnp.ones(y.size, bool)
+        if problem.bounded:
+            pressed = jnp.abs(force) > curvature * errors.room(problem, x, force)
+            free = ~pressed & (problem.lower < problem.upper)
+        if problem.constrained:
+            compliance = jacobian.row_squares(1 / curvature)
+            touched = at.rows <= y * compliance + ROUNDINGS * problem.eps * expansion.row_terms
+            active = errors.is_equality(problem, y) | touched
+        return cls(expansion, expansion.terms + pulls, curvature, compliance, free, active)
+
+    @property
+    def problem(self) -> Problem:
+        """The problem, in the units of the model."""
+        return self.expansion.problem
+
+    @property
+    def reach(self) -> Array:
+        """The size of each unknown, or of the others in its own equation if that is more."""
+        return jnp.maximum(jnp.abs(self.expansion.at.x), self.terms / self.curvature)
+
+    def residuals(self, at: Evidence) -> Array:
+        """The forces and rows that vanish at a solution, less what inactive constraints excuse."""
+        problem, force, rows = self.problem, jnp.abs(at.force), at.rows
+        if problem.bounded and problem.kind is not Kind.ROOT:
+            force = jnp.minimum(force, self.curvature * errors.room(problem, at.x, at.force))
+        if problem.m_ineq:
+            released = jnp.minimum(rows, jnp.concatenate(at.duals) * self.compliance)
+            rows = jnp.where(errors.is_equality(problem, rows), rows, released)
+        return jnp.concatenate([force, jnp.abs(rows)])
+
+    def noise(self, x: Array, value: Array) -> Array:
+        """The rounding error of f: its own, and what rounding the terms of x inside it adds."""
+        eps = self.problem.eps
+        blur = eps * _norm(jnp.sqrt(self.curvature) * x)
+        return 4 * eps * jnp.abs(value) + 0.5 * blur * (jnp.sqrt(2 * jnp.abs(value)) + blur)
+
+    def correction(self, limit: Any) -> Correction:
+        """The Newton step, from at most `limit` products."""
+        expansion, problem = self.expansion, self.problem
+        at, force, jacobian = expansion.at, expansion.gradient, expansion.jacobian
+        y, one = jnp.concatenate(at.duals), jnp.ones((), at.x.dtype)
+        if isinstance(jacobian, Products) and needs_no_transpose(problem):
+            step = gmres(jacobian.push, -at.rows, tol=1e-2, max_steps=limit, memory=8).x
+            return Correction(step, y, one)
+        held = jnp.zeros_like(at.x)
+        if problem.bounded:
+            held = jnp.where(force > 0, problem.lower, problem.upper) - at.x
+            held = jnp.where(self.free, 0.0, held)
+        # A force is uncertain by the rounding of terms whose squares, weighted, add up to about f.
+        blur = 0.5 * jnp.sqrt(2 * jnp.abs(at.value)) * jnp.sqrt(self.curvature)
+        if not problem.constrained:
+            return Correction(held + self.solver()(-force, y, limit, blur)[0], y, one)
+
+        released = jnp.where(self.active, 0.0, y)
+        force += jacobian.pull(released)
+        rows = at.rows + jacobian.push(held)
+        dx, dy = self.solver()(-force, -rows, limit, blur + self.terms - expansion.terms)
+        change = jnp.where(self.active, 0.0, jacobian.push(held + dx))
+        rate = max_abs(divide(jnp.minimum(change, 0.0), at.rows))
+        if problem.bounded:
+            rate = jnp.maximum(rate, max_abs(divide(dx, errors.room(problem, at.x, -dx))))
+        return Correction(held + dx, dy - released, 1 / jnp.maximum(rate, 1.0))
+
+    def solver(self, product: Operator | None = None) -> Any:
+        """Factor the model. The result is (a, b, limit, blur) -> (dx, dy).
+
+        `blur` is the size of the terms whose rounding is in a. A `product` replaces the model's H.
+        """
+        expansion, problem = self.expansion, self.problem
+        hessian, eps = product or expansion.product, problem.eps
+        scale = jnp.where(self.free, 1 / jnp.sqrt(self.curvature), 0.0)
+        rows: Any = None
+        if problem.constrained:
+            # Λ = 1/√ε balances the bias of a soft row against the rounding that it adds to H.
+            # Products have no factor to undo that stiffness, so for them it is moderate.
+            penalty = 30.0 if isinstance(expansion.jacobian, Products) else eps**-0.5
+            compliance = self.compliance
+            if problem.bounded:
+                compliance = expansion.jacobian.row_squares(scale * scale)
+            root = jnp.where(self.active, jnp.sqrt(divide(penalty, compliance)), 0.0)
+            rows = expansion.jacobian.scaled(root, None)
+        inverse, accurate = expansion.hessian.factor(rows, scale, eps)
+
+        def operator(v: Array) -> Array:
+            v = scale * v
+            return scale * (hessian(v) if rows is None else hessian(v) + rows.pull(rows.push(v)))
+
+        def solve(a: Array, b: Array, limit: Any, blur: Any = 0.0) -> tuple[Array, Array]:
+            side = a if rows is None else a + rows.pull(root * b)
+            steps = jnp.where(accurate & (product is None), 1, limit)
+            dx = scale * _descend(operator, inverse, scale * side, scale * blur, steps, eps)
+            return dx, b if rows is None else root * (root * b - rows.push(dx))
+
+        return solve
+
+
+def _stiffness(expansion: Expansion, pulls: Array) -> Array:
+    """Force over length: what stands in for the curvature of an unknown that enters linearly.
+
+    The length is the move that would do as much work as all forces do on x. Under constraints it
+    is also a small part of the room that the rows leave.
+    """
+    problem, at = expansion.problem, expansion.at
+    work = pulls @ jnp.abs(at.x)
+    if not problem.constrained:
+        work += jnp.abs(at.value)
+    inverse = divide(pulls, 4 * work, 1.0)
+    if not problem.constrained:
+        return pulls * inverse
+    span = jnp.maximum(
+        jnp.maximum(jnp.abs(at.x), 1.0), expansion.jacobian.lengths(expansion.row_terms)
+    )
+    return pulls * jnp.maximum(inverse, 8 / span)
+
+
+def _descend(
+    operator: Operator, inverse: Operator, side: Array, blur: Array, limit: Any, eps: float
+) -> Array:
+    """Preconditioned conjugate gradients, for as long as the slope is more than rounding.
+
+    Curvature counts by its magnitude, since only the distance to a stationary point is asked for.
+    A direction without any gets a very long step.
+    """
+    size = max_abs(side)
+    side = divide(side, size)
+    blur = eps * (divide(blur, size) + jnp.abs(side))
+
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, solution, left, direction, before = carry
+        image = inverse(left)
+        now = left @ image
+        direction = image + divide(now, before) * direction
+        image = operator(direction)
+        slope, bend = left @ direction, direction @ image
+        real = (count == 0) | (slope > _norm(blur * direction))
+        length = divide(slope, jnp.maximum(jnp.abs(bend), eps * eps * (direction @ direction)))
+        length = jnp.where(real, length, 0.0)
+        count = jnp.where(real & (bend > 0), count + 1, limit).astype(jnp.int32)
+        return count, solution + length * direction, left - length * image, direction, now
+
+    zero = jnp.zeros_like(side)
+    start: tuple[Array, ...] = (jnp.int32(0), zero, side, zero, jnp.zeros_like(size))
+    return size * while_loop(lambda carry: carry[0] < limit, step, start)[1]
+
+
+def _norm(vector: Array) -> Array:
+    return jnp.sqrt(vector @ vector)
