@@ -55,6 +55,14 @@ def diagonal(matrix: Array) -> Array:
     return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
+def add_outer(matrix: Array, *pairs: tuple[Array, Array]) -> Array:
+    """matrix + Σ uv', in one loop over the entries: LLVM leaves loops over short rows scalar."""
+    flat = matrix.ravel()
+    for u, v in pairs:
+        flat += jnp.repeat(u, v.size) * jnp.tile(v, u.size)
+    return flat.reshape(matrix.shape)
+
+
 def cholesky(matrix: Array) -> tuple[Array, Array]:
     """The lower triangular L with LL' = matrix, and whether the matrix was positive definite.
 

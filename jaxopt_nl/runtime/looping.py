@@ -67,7 +67,26 @@ def handles(equation: Any) -> bool:
 
 def replay(program: Any, values: Sequence[Any]) -> list[Any]:
     """The results of a program, given its constants and then its inputs."""
-    return interpret(program, values, _results)
+    sizes = {e.outvars[0] for e in program.eqns if e.primitive.name == "abs"}
+
+    def rule(equation: Any, inputs: list[Any]) -> list[Any]:
+        if equation.primitive.name == "reduce_max" and _is_short(equation, sizes):
+            return [_largest_size(inputs[0], equation.params["axes"])]
+        return _results(equation, inputs)
+
+    return interpret(program, values, rule)
+
+
+def _is_short(equation: Any, sizes: set[Any]) -> bool:
+    array = equation.invars[0]
+    short = 1 < array.aval.size < LIBRARY_REDUCTION
+    return short and array.aval.dtype.kind == "f" and array in sizes
+
+
+def _largest_size(sizes: Array, axes: Sequence[int]) -> Array:
+    """Floats without a sign are ordered like their bits, NaN last, and integers compare faster."""
+    bits = lax.bitcast_convert_type(sizes, jnp.dtype(f"int{8 * sizes.dtype.itemsize}"))
+    return lax.bitcast_convert_type(lax.reduce_max(bits, axes), sizes.dtype)
 
 
 def _results(equation: Any, inputs: list[Any]) -> list[Any]:

@@ -15,14 +15,12 @@ from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxopt_nl.linalg.control import fori_loop
 from jaxopt_nl.linalg.dense import cholesky, cholesky_solve, diagonal, divide
-from jaxopt_nl.linalg.loops import count_to, put, take
+from jaxopt_nl.linalg.inverse import LOOPED, inverse_factor
+from jaxopt_nl.linalg.loops import count_to, take
 from jaxopt_nl.parts.quadratic.scaling import ScaledQP
 
 Solve = Callable[[Array, Array], tuple[Array, Array]]
 """(a, b) -> (dx, dz)."""
-
-# Orders at which sums of outer products beat a matrix product, and a product beats substitution.
-_LOOPED = range(7, 33)
 
 
 def condensed(qp: ScaledQP, weight: Array, rho: Array | float) -> Solve:
@@ -98,32 +96,29 @@ def _shifted(qp: ScaledQP, weight: Array, rho: Array | float) -> Array:
 def _condense(qp: ScaledQP, weight: Array, rho: Array | float) -> Array:
     (m, n), shifted = qp.C.shape, _shifted(qp, weight, rho)
     weighted = qp.split(weight)[0][:, None] * qp.C
-    if n not in _LOOPED or not 0 < m <= 4 * _LOOPED[-1]:
+
+    def by_product() -> Array:
         return shifted + qp.C.T @ weighted
-    blocks = -(-m // 16)
-    left, right = (
-        jnp.pad(M, ((0, -m % blocks), (0, 0))).reshape(blocks, -1, n) for M in (qp.C, weighted)
-    )
 
-    def add_block(i: Array, total: Array) -> Array:
-        return sum(map(jnp.outer, take(left, i), take(right, i)), total)
+    def by_outer_products() -> Array:
+        blocks = -(-m // 16)
+        left, right = (
+            jnp.pad(M, ((0, -m % blocks), (0, 0))).reshape(blocks, -1, n) for M in (qp.C, weighted)
+        )
 
-    return count_to(blocks, add_block, shifted)
+        def add_block(i: Array, total: Array) -> Array:
+            return sum(map(jnp.outer, take(left, i), take(right, i)), total)
+
+        return count_to(blocks, add_block, shifted)
+
+    if n not in LOOPED or not 0 < m <= 4 * LOOPED[-1]:
+        return by_product()
+    return lax.platform_dependent(cpu=by_outer_products, default=by_product)
 
 
 def _inverse(matrix: Array) -> Callable[[Array], Array]:
     """b -> K⁻¹b for a positive definite K."""
-    n = len(matrix)
-    if n not in _LOOPED:
+    if len(matrix) not in LOOPED:
         return functools.partial(cholesky_solve, cholesky(matrix)[0])
-    bordered = jnp.concatenate([matrix, jnp.eye(n, dtype=matrix.dtype)], axis=1)
-
-    def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, scales = carry
-        row = take(bordered, j) - (take(rows, j, 1) * scales) @ rows
-        return put(rows, j, row), put(scales, j, 1 / take(row, j))
-
-    # Elimination turns [K, I] into [DL', L⁻¹], where K = LDL'.
-    rows, scales = count_to(n, eliminate, (jnp.zeros_like(bordered), jnp.zeros_like(matrix[0])))
-    half = rows[:, n:]
-    return lambda b: (scales * (half @ b)) @ half
+    half = inverse_factor(matrix)
+    return lambda b: (half @ b) @ half

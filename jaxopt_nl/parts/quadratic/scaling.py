@@ -80,8 +80,13 @@ class ScaledQP(NamedTuple):
         return jnp.where(self.present, z * (self.row_unit / self.cost_unit), 0.0)
 
 
-def equilibrate(qp: Quadratic, bounds: tuple[Array, Array] | None) -> ScaledQP:
-    """Remove fixed variables and absent sides, and scale by powers of two, which round nothing."""
+def equilibrate(
+    qp: Quadratic, bounds: tuple[Array, Array] | None, definite: bool = False
+) -> ScaledQP:
+    """Remove fixed variables and absent sides, and scale by powers of two, which round nothing.
+
+    A `definite` P states the units of the variables itself, and gets a diagonal near one.
+    """
     P, q = qp.P, qp.q
     C, d = jnp.concatenate([qp.A, qp.G]), jnp.concatenate([qp.b, qp.h])
     origin, free = jnp.zeros_like(q), jnp.ones_like(q)
@@ -92,7 +97,8 @@ def equilibrate(qp: Quadratic, bounds: tuple[Array, Array] | None) -> ScaledQP:
         P, C = free[:, None] * P * free[None], C * free[None]
 
     curvature = jnp.abs(diagonal(P))
-    column = _column_scales(C, jnp.sqrt(curvature), q)
+    root = jnp.sqrt(curvature)
+    column = 1 / power_of_two(root) if definite else _column_scales(C, root, q)
     norm = jnp.max(jnp.abs(C * column[None]), axis=1)
     equality = jnp.arange(d.size) < qp.b.size
     present = (norm > 0) | jnp.where(equality, d != 0, d < 0)
@@ -113,7 +119,7 @@ def equilibrate(qp: Quadratic, bounds: tuple[Array, Array] | None) -> ScaledQP:
     free_length = max_abs(jnp.where(q == 0, 0.0, q / (curvature * column * column)))
     length = _typical_length(sides, signed, free_length)
     length = power_of_two(jnp.where(jnp.isfinite(length), length, divide(steepest, stiffest)))
-    slope = power_of_two(jnp.maximum(steepest, stiffest * length))
+    slope = length if definite else power_of_two(jnp.maximum(steepest, stiffest * length))
     P = (column * (length / slope))[:, None] * P * column[None]
     if bounds is not None:
         P += jnp.diag(1 - free)

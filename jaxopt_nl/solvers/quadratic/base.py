@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.engine.problem import Kind, Problem, Quadratic
+from jaxopt_nl.engine.problem import Kind, Point, Problem, Quadratic
 from jaxopt_nl.engine.solver import Report, Solver
 from jaxopt_nl.parts.quadratic.newton import kept_rows
 from jaxopt_nl.parts.quadratic.scaling import ScaledQP, equilibrate
@@ -26,10 +26,10 @@ def matrices(problem: Problem) -> Quadratic:
     return problem.quadratic
 
 
-def scale(problem: Problem) -> ScaledQP:
+def scale(problem: Problem, definite: bool = False) -> ScaledQP:
     """The problem, equilibrated."""
     bounds = (problem.lower, problem.upper) if problem.bounded else None
-    return equilibrate(matrices(problem), bounds)
+    return equilibrate(matrices(problem), bounds, definite)
 
 
 def report(problem: Problem, qp: ScaledQP, x: Array, z: Array, tight: Array) -> Report:
@@ -40,6 +40,21 @@ def report(problem: Problem, qp: ScaledQP, x: Array, z: Array, tight: Array) -> 
         x = jnp.where(on_lower, problem.lower, jnp.where(on_upper, problem.upper, x))
     duals = qp.user_multipliers(z, problem.m_eq)[0]
     return Report(problem.evaluate(problem.project(x)), duals=duals)
+
+
+def report_products(
+    problem: Problem, qp: ScaledQP, x: Array, z: Array, tight: Array, products: tuple[Array, ...]
+) -> Report:
+    """`report`, from the products Px, Rx and R'z at hand unless the point must be projected."""
+    if problem.bounded:
+        return report(problem, qp, x, z, tight)
+    Px, Rx, Rz = products
+    sides = jnp.concatenate([matrices(problem).b, matrices(problem).h])
+    minus_eq, ineq = jnp.split(sides - qp.row_unit * Rx, [problem.m_eq])
+    slope = qp.cost_unit / qp.x_unit
+    value = qp.cost_unit * (x @ (Px / 2 + qp.q))
+    point = Point(qp.x_unit * x, value, slope * (Px + qp.q), eq=-minus_eq, ineq=ineq)
+    return Report(point, duals=qp.user_multipliers(z, problem.m_eq)[0], pull=-slope * Rz)
 
 
 def require_augmented(problem: Problem, solver: Solver) -> None:

@@ -6,15 +6,14 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.engine.problem import Point, Problem
+from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.engine.solver import Report, Start
 from jaxopt_nl.engine.status import Status, is_any
 from jaxopt_nl.linalg.control import select
 from jaxopt_nl.parts.quadratic.certificates import convexity
-from jaxopt_nl.parts.quadratic.mehrotra import Iterate
 from jaxopt_nl.parts.quadratic.path import Path, advance, cold_start, measure, warm_start
 from jaxopt_nl.parts.quadratic.scaling import ScaledQP
-from jaxopt_nl.solvers.quadratic.base import QPSolver, matrices, report, require_augmented, scale
+from jaxopt_nl.solvers.quadratic.base import QPSolver, report_products, require_augmented, scale
 
 
 class _State(NamedTuple):
@@ -67,21 +66,11 @@ class InteriorPointQP(QPSolver):
         over = converged | ~is_any(path.stop, Status.RUNNING) | ~state.nearly_convex
         stop = jnp.where(over & ~state.convex, int(Status.NONCONVEX), path.stop)
         accepted = path.on_problem | is_any(stop, Status.INFEASIBLE, Status.UNBOUNDED)
-        outcome = _report(problem, qp, path.at, *products)
+        x, s, z = path.at
+        tight = s < problem.tol * jnp.minimum(z, 1.0)
+        outcome = report_products(problem, qp, x, z, tight, products)
         outcome = outcome._replace(accepted=accepted, stop=stop, hold=~converged)
         return state._replace(path=path), outcome
 
     def default_max_steps(self, problem: Problem) -> int:
         return 300
-
-
-def _report(problem: Problem, qp: ScaledQP, at: Iterate, Px: Array, Rx: Array, Rz: Array) -> Report:
-    """The iterate in the user's units, from the products at hand unless it must be projected."""
-    if problem.bounded:
-        return report(problem, qp, at.x, at.z, at.s < problem.tol * jnp.minimum(at.z, 1.0))
-    sides = jnp.concatenate([matrices(problem).b, matrices(problem).h])
-    minus_eq, ineq = jnp.split(sides - qp.row_unit * Rx, [problem.m_eq])
-    slope = qp.cost_unit / qp.x_unit
-    value = qp.cost_unit * (at.x @ (Px / 2 + qp.q))
-    point = Point(qp.x_unit * at.x, value, slope * (Px + qp.q), eq=-minus_eq, ineq=ineq)
-    return Report(point, duals=qp.user_multipliers(at.z, problem.m_eq)[0], pull=-slope * Rz)
