@@ -4,6 +4,7 @@ from jaxopt_nl import linalg, plot, scipy
 from jaxopt_nl.api.batch import batch
 from jaxopt_nl.api.curve_fit import FitSolution, curve_fit
 from jaxopt_nl.api.duality import DualQP, dual_qp
+from jaxopt_nl.api.find_sparsity import SparsityReport, find_sparsity
 from jaxopt_nl.api.fixed_point import fixed_point
 from jaxopt_nl.api.multistart import MultistartSolution, multistart
 from jaxopt_nl.api.nonlinear import least_squares, minimize, root
@@ -16,6 +17,7 @@ from jaxopt_nl.diagnostics.table import print_iterate
 from jaxopt_nl.engine.problem import Duals, Kind, Point, Problem
 from jaxopt_nl.engine.solution import Iterate, Multipliers, Solution
 from jaxopt_nl.engine.solver import Report, Solver, Start
+from jaxopt_nl.engine.sparsity import Sparsity
 from jaxopt_nl.engine.status import Status, stop_if
 from jaxopt_nl.interop.optax import Optax
 from jaxopt_nl.optimality.sensitivity import Implicit
@@ -115,6 +117,8 @@ __all__ = [
     "Secant",
     "Solution",
     "Solver",
+    "Sparsity",
+    "SparsityReport",
     "Start",
     "Status",
     "StochasticGradient",
@@ -127,6 +131,7 @@ __all__ = [
     "complex_step",
     "curve_fit",
     "dual_qp",
+    "find_sparsity",
     "finite_difference",
     "fixed_point",
     "least_squares",

@@ -1,5 +1,6 @@
 """From a checked call to a flat problem and its machine, and from the outcome to a `Solution`."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jaxopt_nl.api.cache import call_compiled, unwrap
 from jaxopt_nl.api.call import Call, function_name, readings
 from jaxopt_nl.api.functions import flatten_function
 from jaxopt_nl.api.minibatch import with_minibatches
+from jaxopt_nl.api.survey import survey
 from jaxopt_nl.engine import errors
 from jaxopt_nl.engine.layout import Layout
 from jaxopt_nl.engine.loop import Machine, Outcome
@@ -60,10 +62,11 @@ def prepare(call: Call) -> Prepared:
     for slot in layout.numeric:
         checks.precision("x0", slot.dtype)
     x0 = layout.flatten(call.x0, layout.dtype)
-    problem, layouts = _flat_problem(call, layout, x0)
+    problem, layouts = flat_problem(call, layout, x0)
     if marked := meshes.for_each_device(call, problem, x0):
         call, x0 = marked
-        problem, layouts = _flat_problem(call, layout, x0)
+        problem, layouts = flat_problem(call, layout, x0)
+    problem = dataclasses.replace(problem, structure=survey(problem, call.solver, x0).structure)
     solver = defaults.choose(problem) if call.solver is None else call.solver
     _check_fit(solver, problem)
     if solver.minibatch is not None:
@@ -119,7 +122,8 @@ def conclude(prepared: Prepared, outcome: Outcome) -> Solution:
     )
 
 
-def _flat_problem(call: Call, layout: Layout, x0: Array) -> tuple[Problem, dict[str, Layout]]:
+def flat_problem(call: Call, layout: Layout, x0: Array) -> tuple[Problem, dict[str, Layout]]:
+    """The problem of a call, and the layouts of what its functions return."""
     dtype, functions, quadratic = x0.dtype, {}, None
     layouts: dict[str, Layout] = {}
     if call.kind is Kind.QP:

@@ -60,11 +60,16 @@ def stepwise(front: Callable[..., Solution], /, *arguments: Any, **keywords: Any
         >>> round(float(solution(state).x), 6)
         2.0
     """
+    return stages(read_call("stepwise", front, arguments, keywords))
+
+
+def read_call(caller: str, front: Any, arguments: tuple[Any, ...], keywords: Any) -> Call:
+    """Check a front door and its arguments, which were handed to `caller`."""
     if front not in _DESCRIBE:
         names = ", ".join(f"nl.{door.__name__}" for door in _DESCRIBE)
-        raise TypeError(f"stepwise takes one of {names} first, then its arguments; not {front!r}.")
+        raise TypeError(f"{caller} takes one of {names} first, then its arguments; not {front!r}.")
     inspect.signature(front).bind(*arguments, **keywords)
-    return stages(_DESCRIBE[front](*arguments, **keywords))
+    return _DESCRIBE[front](*arguments, **keywords)
 
 
 def stages(call: Call) -> Stepwise:

@@ -110,6 +110,7 @@ class Problem:
     eq_function: Any = None
     ineq_function: Any = None
     given_quadratic: Quadratic | None = None
+    structure: Any = _static(None)  # A `Structure`, if the solver's matrices are sparse.
 
     @property
     def quadratic(self) -> Quadratic | None:

@@ -100,6 +100,10 @@ class Solver(Options, abc.ABC):
         """Whether the method factors matrices of derivatives, so that certifying may do so too."""
         return False
 
+    def _sparse_option(self) -> Any:
+        """The option `sparse` of one of the library's methods; False if its matrices are dense."""
+        return False
+
     def default_max_steps(self, problem: Problem) -> int:
         """The step limit when the user gives none."""
         return 3000

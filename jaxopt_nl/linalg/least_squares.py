@@ -46,7 +46,7 @@ def by_cholesky(gram: Array, gradient: Array, radius: Array) -> Subproblem:
             accurate &= 100 * eps * weight * divide(squares @ q**2, q @ q) <= q @ q
             return q, weight, accurate
 
-        return _fit_radius(shifted, side, radius)
+        return fit_radius(shifted, side, radius)
 
     return Subproblem(solve, lambda q: q @ (gram @ q))
 
@@ -69,13 +69,13 @@ def by_svd(matrix: Array, residual: Array, radius: Array) -> Subproblem:
             inverse = jnp.where(kept, divide(1.0, values**2 + shift), 0.0)
             return inverse * side, (inverse * side) ** 2 @ inverse, jnp.asarray(True)
 
-        q, accurate = _fit_radius(shifted, side, radius)
+        q, accurate = fit_radius(shifted, side, radius)
         return jnp.where(free, q @ right, 0.0), accurate
 
     return Subproblem(solve, lambda q: jnp.sum((matrix @ q) ** 2))
 
 
-def _fit_radius(
+def fit_radius(
     shifted: Callable[[Array], tuple[Array, Array, Array]], like: Array, radius: Array
 ) -> tuple[Array, Array]:
     """Newton's method on 1/|q(λ)| = 1/Δ from λ = 0, whose iterates rise to the root.

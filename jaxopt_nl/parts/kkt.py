@@ -4,17 +4,19 @@
     [ J    D  ] [dy] = [b]        D diagonal and >= 0
 
 With D raised to a small positive D̃, the system has the inertia of a minimum exactly when
-K + J'D̃⁻¹J is positive definite, whatever the rank of J. So one Cholesky factorization both tests
-the inertia and solves, and iterative refinement removes the bias of D̃.
+K + J'D̃⁻¹J is positive definite, whatever the rank of J. So one factorization, dense or sparse,
+both tests the inertia and solves, and iterative refinement removes the bias of D̃.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.linalg.control import while_loop
-from jaxopt_nl.linalg.dense import cholesky, cholesky_solve, diagonal, divide
+from jaxopt_nl.linalg.dense import divide
+from jaxopt_nl.linalg.matrix import Matrix, add_diagonal, by_column, diagonal, entries, total
+from jaxopt_nl.linalg.saddle import Saddle, saddle
 
 _FIRST_SHIFT = 1e-4
 _LARGEST_SHIFT = 1e20
@@ -27,20 +29,18 @@ class Factorization(NamedTuple):
 
     Attributes:
         curvature: K, with the shift.
-        jacobian: J.
         softness: D.
-        stiffness: D̃⁻¹.
-        factor: The Cholesky factor of K + J'D̃⁻¹J.
+        system: The system with D̃ in place of D.
+        factor: Its factor.
         primal_scale: The size of each diagonal entry of K.
         dual_scale: The size of each diagonal entry of JK⁻¹J' + D.
         shift: The multiple of the metric that was added to K.
     """
 
-    curvature: Array
-    jacobian: Array
+    curvature: Matrix
     softness: Array
-    stiffness: Array
-    factor: Array
+    system: Saddle
+    factor: Any
     primal_scale: Array
     dual_scale: Array
     shift: Array
@@ -85,15 +85,13 @@ class Factorization(NamedTuple):
 
     def _correction(self, a: Array, b: Array) -> tuple[Array, Array]:
         """The solution for D̃ in place of D, and the true matrix times it."""
-        dx = cholesky_solve(self.factor, a + (self.stiffness * b) @ self.jacobian)
-        change = self.jacobian @ dx
-        dy = self.stiffness * (b - change)
-        image = self.curvature @ dx - dy @ self.jacobian, change + self.softness * dy
+        dx, dy, change = self.system.solve(self.factor, a, b)
+        image = self.curvature @ dx - dy @ self.system.jacobian, change + self.softness * dy
         return jnp.concatenate([dx, dy]), jnp.concatenate(image)
 
 
 def factorize(
-    curvature: Array, jacobian: Array, softness: Array, metric: Array, units: Array, last: Array
+    curvature: Matrix, jacobian: Matrix, softness: Array, metric: Array, units: Array, last: Array
 ) -> Factorization:
     """Factor the system, adding to K the least multiple of `metric` tried that rights its inertia.
 
@@ -107,30 +105,21 @@ def factorize(
     """
     eps = jnp.finfo(curvature.dtype).eps
     primal_scale = jnp.abs(diagonal(curvature)) + metric
-    reach = jnp.sum(jacobian * (jacobian / primal_scale[None, :]), axis=1) + eps * units
+    squares = entries(jacobian) * (entries(jacobian) / by_column(jacobian, primal_scale))
+    reach = total(jacobian, squares, 1) + eps * units
     # Rounding blurs K by eps/D̃ and D̃ biases the rows by itself; refinement mends the bias sooner.
-    stiffness = 1 / jnp.maximum(softness, eps**0.6 * reach)
-    condensed = curvature + (jacobian.T * stiffness[None, :]) @ jacobian
+    system = saddle(curvature, jacobian, 1 / jnp.maximum(softness, eps**0.6 * reach))
     first = jnp.where(last > 0, jnp.maximum(last / 3, eps**2), _FIRST_SHIFT)
 
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
         shift = carry[1]
         growth = jnp.where((last > 0) & (shift < 1e5 * last), 8 * shift, 100 * shift)
         shift = jnp.where(shift < 0, 0.0, jnp.where(shift > 0, growth, first))
-        factor, definite = cholesky(add_diagonal(condensed, shift * metric))
+        factor, definite = system.factor(shift * metric)
         return ~definite & (shift < _LARGEST_SHIFT), shift, factor
 
-    untried: tuple[Array, ...] = (
-        jnp.asarray(True),
-        jnp.full_like(last, -1.0),
-        jnp.zeros_like(condensed),
-    )
+    untried = jnp.asarray(True), jnp.full_like(last, -1.0), system.blank()
     _, shift, factor = while_loop(lambda carry: carry[0], attempt, untried)
     shifted = add_diagonal(curvature, shift * metric)
     scales = primal_scale, reach + softness
-    return Factorization(shifted, jacobian, softness, stiffness, factor, *scales, shift)
-
-
-def add_diagonal(matrix: Array, entries: Array) -> Array:
-    """matrix + diag(entries)."""
-    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + entries[None, :], matrix)
+    return Factorization(shifted, softness, system, factor, *scales, shift)

@@ -10,6 +10,7 @@ from jax import Array
 from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.linalg.control import while_loop
 from jaxopt_nl.linalg.dense import max_abs
+from jaxopt_nl.linalg.matrix import Matrix, by_column, by_row, entries, largest, smallest, total
 
 _ODD = 9.0  # Bits by which a column must stand out to be given a unit of its own.
 _SWEEPS = 8
@@ -24,7 +25,7 @@ def lengths(problem: Problem, x: Array, units: Array | float = 1.0) -> Array:
     return jnp.where(width > 0, jnp.minimum(length, width), length)
 
 
-def find_units(problem: Problem, x: Array, derivatives: Array) -> Array:
+def find_units(problem: Problem, x: Array, derivatives: Matrix) -> Array:
     """The unit of each variable: 1, unless all derivatives in it are far from those in the others.
 
     Any one entry can be small or large by chance, so the row in which a column stands out least
@@ -35,20 +36,21 @@ def find_units(problem: Problem, x: Array, derivatives: Array) -> Array:
         x: The point.
         derivatives: Rows that would each be even if all variables had the same unit.
     """
-    entries = (derivatives != 0) & jnp.isfinite(derivatives)
-    count = jnp.sum(entries, axis=1, keepdims=True, dtype=x.dtype)
-    compared, bits = entries & (count > 1), _exponent(derivatives)
-    witnesses = jnp.maximum(jnp.sum(compared, axis=0, dtype=x.dtype), 1.0)
+    values = entries(derivatives)
+    filled = (values != 0) & jnp.isfinite(values)
+    count = by_row(derivatives, total(derivatives, filled.astype(x.dtype), 1))
+    compared, bits = filled & (count > 1), _exponent(values)
+    witnesses = jnp.maximum(total(derivatives, compared.astype(x.dtype), 0), 1.0)
 
     def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         units, left = carry
         length = lengths(problem, x, units)
-        sizes = jnp.where(entries, bits + _exponent(length)[None], 0.0)
-        excess = sizes - jnp.sum(sizes, axis=1, keepdims=True) / jnp.maximum(count, 1.0)
-        least = jnp.min(jnp.where(compared, excess, jnp.inf), axis=0)
-        most = jnp.max(jnp.where(compared, excess, -jnp.inf), axis=0)
+        sizes = jnp.where(filled, bits + by_column(derivatives, _exponent(length)), 0.0)
+        excess = sizes - by_row(derivatives, total(derivatives, sizes, 1)) / jnp.maximum(count, 1.0)
+        least = smallest(derivatives, jnp.where(compared, excess, jnp.inf), 0)
+        most = largest(derivatives, jnp.where(compared, excess, -jnp.inf), 0, -jnp.inf)
         agreed = jnp.where(least <= most, jnp.clip(0.0, least, most), 0.0)
-        mean = jnp.sum(jnp.where(compared, excess, 0.0), axis=0) / witnesses
+        mean = total(derivatives, jnp.where(compared, excess, 0.0), 0) / witnesses
         wanted = length * jnp.exp2(-mean)
         agreed = jnp.where(lengths(problem, x, wanted) == length, 0.0, agreed)
         odd = jnp.abs(agreed) > jnp.maximum(_ODD, 0.75 * max_abs(agreed))
@@ -63,15 +65,16 @@ def _exponent(array: Array) -> Array:
     return (bits >> jnp.finfo(array.dtype).nmant).astype(jnp.int32).astype(array.dtype)
 
 
-def variation(derivative: Array, length: Array) -> Array:
+def variation(derivative: Matrix, length: Array) -> Array:
     """The most that a move of `length` in one variable changes a function, to first order.
 
     Args:
         derivative: A gradient, or a Jacobian for one result a row.
         length: From `lengths`.
     """
-    reach = jnp.abs(derivative) * jnp.broadcast_to(length, derivative.shape)
-    return jnp.max(reach, axis=-1, initial=0.0)
+    if len(derivative.shape) == 1:
+        return jnp.max(jnp.abs(entries(derivative)) * length, initial=0.0)
+    return largest(derivative, jnp.abs(entries(derivative)) * by_column(derivative, length), 1)
 
 
 def size_or(size: Array, fallback: Array | float) -> Array:
@@ -81,7 +84,7 @@ def size_or(size: Array, fallback: Array | float) -> Array:
 
 
 def row_sizes(
-    values: Array, jacobian: Array, length: Array, fallback: Array | float = 1.0
+    values: Array, jacobian: Matrix, length: Array, fallback: Array | float = 1.0
 ) -> Array:
     """The size of each constraint: its variation or its value, whichever is larger."""
     return size_or(jnp.maximum(variation(jacobian, length), jnp.abs(values)), fallback)

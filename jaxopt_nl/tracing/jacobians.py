@@ -9,7 +9,9 @@ import scipy.sparse as sp
 from jax import Array, lax
 
 from jaxopt_nl.linalg.control import stored, vary, varying_axes
-from jaxopt_nl.tracing.colouring import REVERSE_COST, disjoint_groups
+from jaxopt_nl.linalg.generic import generic_vector
+from jaxopt_nl.linalg.sparse.matrix import Sparse, pick
+from jaxopt_nl.tracing.colouring import REVERSE_COST, Colouring, disjoint_groups
 from jaxopt_nl.tracing.sparsity import Effort, detect
 
 _FEW_PASSES = 12  # Up to this many, no pattern is looked for.
@@ -31,6 +33,34 @@ def value_and_jacobian(function: Callable[[Array], Array], x: Array, m: int) -> 
     mode = jax.jacrev if passes == REVERSE_COST * m else jax.jacfwd
     jacobian, value = mode(lambda at: (function(at),) * 2, has_aux=True)(x)
     return value, jacobian
+
+
+def compressed(
+    function: Callable[[Array], Array], x: Array, colouring: Colouring, checked: bool = False
+) -> tuple[Array, Sparse]:
+    """A vector function and its sparse Jacobian.
+
+    If `checked`, one more pass tests the pattern, and the value is NaN if that misses an entry.
+    """
+    (forward, reverse), sums = colouring.passes, [jnp.zeros(0, x.dtype)]
+    probe = generic_vector(x)
+    if forward or checked:
+        seeds = _hidden_seeds(colouring.columns, x)
+        seeds = jnp.concatenate([seeds, probe[None]]) if checked else seeds
+        push = jax.vmap(lambda seed: jax.jvp(function, (x,), (seed,)), out_axes=(None, 0))
+        value, pushed = push(seeds)
+        sums.append(pushed[:forward].ravel())
+    if reverse:
+        value, pull = jax.vjp(function, x)
+        sums.append(jax.vmap(pull)(_hidden_seeds(colouring.rows, value))[0].ravel())
+    if len(sums) == 1:
+        value = function(x)
+    matrix = Sparse(pick(stored(jnp.concatenate(sums)), colouring.source), colouring.pattern)
+    if checked:
+        eps, terms = jnp.finfo(x.dtype).eps, abs(matrix) @ jnp.abs(probe)
+        allowed = eps**0.5 * terms + eps**0.75 * jnp.max(terms, initial=0.0)
+        value = jnp.where(jnp.any(jnp.abs(matrix @ probe - pushed[-1]) > allowed), jnp.nan, value)
+    return value, matrix
 
 
 def hessian(function: Callable[[Array], Array], x: Array) -> Array:
@@ -65,6 +95,13 @@ def _seeds(groups: np.ndarray, like: Array) -> Array:
     """For each group, a vector with ones at its members."""
     members = groups == np.arange(groups.max() + 1)[:, None]
     return vary(jnp.asarray(members, like.dtype), varying_axes(like))
+
+
+def _hidden_seeds(groups: np.ndarray, like: Array) -> Array:
+    """`_seeds` that XLA cannot see, and so does not spend its compile time on propagating."""
+    hidden = lax.optimization_barrier(jnp.asarray(groups))
+    members = hidden[None] == jnp.arange(groups.max() + 1, dtype=hidden.dtype)[:, None]
+    return stored(vary(members.astype(like.dtype), varying_axes(like)))
 
 
 def _expand(sums: Array, masks: np.ndarray, groups: np.ndarray) -> Array:

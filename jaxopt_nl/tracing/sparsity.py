@@ -22,9 +22,6 @@ from jaxopt_nl.tracing.programs import CALLS, interpret, scan_counts, source_lin
 from jaxopt_nl.tracing.rearranging import EXACT, INTEGER, MOVES
 from jaxopt_nl.tracing.sets import Sets
 
-MOST_PLACES = 2**25
-"""A pattern with more places than this counts as dense."""
-
 _UNROLLED = 16  # A scan up to this long is followed pass by pass.
 _CALLS = CALLS | {"closed_call": "call_jaxpr", "custom_vmap_call": "call", "remat2": "jaxpr"}
 
@@ -32,10 +29,11 @@ Step = Callable[[list[Any]], list[Any]]
 
 
 class Effort(NamedTuple):
-    """When to give up: the most entries in one array, and the most operations in all."""
+    """When to give up: the most entries in one array, operations in all, and places found."""
 
     entries: int
     operations: int
+    places: int = 2**25
 
 
 class Detection(NamedTuple):
@@ -60,7 +58,7 @@ def detect(function: Callable[[Array], Array], x: Array, effort: Effort) -> Dete
         return Detection(None, f"{reason}")
     rows = _numbers(result, closed.out_avals[0])
     counts = follower.sets.sizes(rows)
-    if counts.sum() > MOST_PLACES:
+    if counts.sum() > effort.places:
         return Detection(None, follower.cause())
     members = itertools.chain.from_iterable(map(follower.sets.members.__getitem__, rows.tolist()))
     columns = np.fromiter(members, np.int32, counts.sum())

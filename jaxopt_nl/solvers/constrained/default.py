@@ -10,6 +10,7 @@ DENSE_ENTRIES = 2**22
 
 
 def choose(problem: Problem) -> Solver:
-    """The interior-point method while its dense matrices are affordable, and multipliers beyond."""
+    """The interior-point method while its matrices are affordable, and multipliers beyond."""
     rows = max(problem.n, problem.m_eq + problem.m_ineq, problem.m_residual)
-    return InteriorPoint() if rows * problem.n <= DENSE_ENTRIES else AugmentedLagrangian()
+    affordable = problem.structure is not None or rows * problem.n <= DENSE_ENTRIES
+    return InteriorPoint() if affordable else AugmentedLagrangian()

@@ -16,6 +16,8 @@ def choose(problem: Problem) -> Solver:
     m, n = problem.m_residual, problem.n
     if problem.kind is Kind.ROOT and problem.bounded and m == n == 1:
         return Bracketing(local=LevenbergMarquardt())
+    if problem.structure is not None:
+        return LevenbergMarquardt()
     if min(m, n) > _LARGEST_FACTOR or 2 * m * n > DENSE_LIMIT:
         return LevenbergMarquardt(step="steihaug")
     # The secant term saves evaluations, but those of a tiny fit cost less than its upkeep.

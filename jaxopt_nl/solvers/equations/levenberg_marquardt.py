@@ -8,10 +8,11 @@ from jax import Array
 
 from jaxopt_nl.engine.problem import Kind, Point, Problem
 from jaxopt_nl.engine.solver import Report, Solver, Start
+from jaxopt_nl.engine.sparsity import CHOICES, Sparsity, is_choice
 from jaxopt_nl.engine.status import Status, stop_if
 from jaxopt_nl.linalg.control import select
 from jaxopt_nl.solvers.equations import restarts, second_order
-from jaxopt_nl.solvers.equations.models import DenseModel, KrylovModel, Proposal
+from jaxopt_nl.solvers.equations.models import DenseModel, KrylovModel, Model, Proposal, SparseModel
 from jaxopt_nl.solvers.equations.progress import decrease, is_stationary, value_noise
 
 _ACCEPTABLE, _POOR, _GOOD = 1e-4, 0.25, 0.75
@@ -61,6 +62,8 @@ class LevenbergMarquardt(Solver):
         restarts: For a root, how often to begin again before giving up with `NO_ROOT`: first with
             the equations equilibrated, then from displaced starts, every other time with 50
             undamped steps.
+        sparse: Whether J is sparse: None for whichever is cheaper, True, False, or a `Sparsity`
+            that supplies its pattern. A sparse J needs exact steps and the Gauss-Newton model.
 
     Examples:
         >>> def valley(x):
@@ -75,6 +78,7 @@ class LevenbergMarquardt(Solver):
     scaling: bool = True
     radius: float | None = None
     restarts: int = 4
+    sparse: bool | Sparsity | None = None
 
     kinds: ClassVar[frozenset[Kind]] = frozenset({Kind.LEAST_SQUARES, Kind.ROOT})
     supports: ClassVar[frozenset[str]] = frozenset({"bounds"})
@@ -84,12 +88,18 @@ class LevenbergMarquardt(Solver):
         self.require(self.restarts >= 0, "restarts", "at least 0")
         dense_if_needed = self.step == "exact" or self.hessian == "gauss_newton"
         self.require(dense_if_needed, "hessian", "'gauss_newton' with step='steihaug'")
+        self.require(is_choice(self.sparse), "sparse", CHOICES)
+        plain = self.step == "exact" and self.hessian == "gauss_newton"
+        self.require(plain or not self.sparse, "sparse", "None unless steps are exact Gauss-Newton")
+
+    def _sparse_option(self) -> bool | Sparsity | None:
+        return self.sparse if self.step == "exact" and self.hessian == "gauss_newton" else False
 
     def factors(self, problem: Problem) -> bool:
         return self.step == "exact"
 
     def init(self, problem: Problem, start: Start) -> State:
-        if self.step == "exact":
+        if self.step == "exact" and problem.structure is None:
             other = 'LevenbergMarquardt(step="steihaug")'
             problem.require_dense(problem.m_residual, problem.n, self, other)
         x, zero = start.x, jnp.zeros((), problem.dtype)
@@ -107,7 +117,8 @@ class LevenbergMarquardt(Solver):
         )
 
     def tick(self, problem: Problem, state: State) -> tuple[State, Report]:
-        model = (DenseModel if self.step == "exact" else KrylovModel).at(problem, state.trial)
+        exact = DenseModel if problem.structure is None else SparseModel
+        model = (exact if self.step == "exact" else KrylovModel).at(problem, state.trial)
         point, attempt = model.point, state.attempt
         if attempt is not None:
             sizes = jnp.abs(point.residual) + model.row_sizes(point.x)
@@ -139,7 +150,7 @@ class LevenbergMarquardt(Solver):
         return state, Report(point, accepted, stop)
 
     def _advance(
-        self, problem: Problem, state: State, model: DenseModel | KrylovModel, undamped: Array
+        self, problem: Problem, state: State, model: Model, undamped: Array
     ) -> tuple[State, Array]:
         """Accept, correct or shorten the step that led to the model's point."""
         point = Point(model.point.x, model.point.value, model.point.gradient)

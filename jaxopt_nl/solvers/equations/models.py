@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.engine import losses
+from jaxopt_nl.engine import losses, structure
 from jaxopt_nl.engine.problem import Point, Problem
 from jaxopt_nl.linalg.control import fori_loop, rarely, select, vary, varying_axes, while_loop
 from jaxopt_nl.linalg.dense import diagonal, divide
 from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.linalg.least_squares import Subproblem, by_cholesky, by_svd
+from jaxopt_nl.linalg.matrix import Matrix, entries, magnitudes, scaled, total
+from jaxopt_nl.linalg.sparse.least_squares import by_sparse_factors
 from jaxopt_nl.linalg.truncated_cg import steihaug_step
 
 _PASSES = 4  # How often a step is solved for again, with the variables that it clipped held.
@@ -87,8 +89,8 @@ class DenseModel:
             return _within_bounds(problem, self.point, inverse, radius, subproblem)[0]
 
         def quickly(hessian: Array) -> tuple[Proposal, Array]:
-            scaled = inverse[:, None] * hessian * inverse[None]
-            subproblem = by_cholesky(scaled, inverse * self.point.gradient, radius)
+            gram = inverse[:, None] * hessian * inverse[None]
+            subproblem = by_cholesky(gram, inverse * self.point.gradient, radius)
             return _within_bounds(problem, self.point, inverse, radius, subproblem)
 
         def with_then_without(carry: tuple) -> tuple:
@@ -112,6 +114,44 @@ class DenseModel:
         unlimited = jnp.asarray(jnp.inf, problem.dtype)
         step = self.propose(problem, self.column_norms(), unlimited, jnp.asarray(True))
         return step.x - self.point.x, step.slope
+
+
+@dataclasses.dataclass(frozen=True)
+class SparseModel:
+    """The model with J as a sparse matrix. Its steps are exact."""
+
+    point: Point
+    jacobian: Matrix
+
+    @classmethod
+    def at(cls, problem: Problem, x: Array) -> "SparseModel":
+        """Evaluate the residual and its Jacobian."""
+        point = structure.linearize(problem, x)
+        return cls(Point(*point[:4]), point.jacobian)
+
+    def weighted(self, weights: Array) -> "SparseModel":
+        """The model of diag(weights) r."""
+        r, jacobian = weights * self.point.residual, scaled(self.jacobian, weights)
+        return SparseModel(Point(self.point.x, 0.5 * r @ r, r @ jacobian, r), jacobian)
+
+    def column_norms(self) -> Array:
+        """The 2-norm of each column of J."""
+        return jnp.sqrt(total(self.jacobian, entries(self.jacobian) ** 2, 0))
+
+    def row_sizes(self, x: Array) -> Array:
+        """|J||x|."""
+        return magnitudes(self.jacobian) @ jnp.abs(x)
+
+    def propose(self, problem: Problem, scale: Array, radius: Array, wanted: Array) -> Proposal:
+        """Minimize |r + Jp| over |Dp| ≤ radius."""
+        inverse = divide(1.0, jnp.where(self.column_norms() > 0, scale, 0.0))
+
+        def solve(_: Proposal) -> Proposal:
+            matrix, gradient = scaled(self.jacobian, columns=inverse), inverse * self.point.gradient
+            subproblem = by_sparse_factors(matrix, gradient, radius)
+            return _within_bounds(problem, self.point, inverse, radius, subproblem)[0]
+
+        return rarely(wanted, solve, Proposal.staying(self.point.x))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -184,6 +224,9 @@ class KrylovModel:
 
         subproblem = Subproblem(solve, lambda q: jnp.sum(self.push(inverse * q) ** 2))
         return _within_bounds(problem, self.point, inverse, radius, subproblem)[0]
+
+
+Model = DenseModel | SparseModel | KrylovModel
 
 
 def _within_bounds(

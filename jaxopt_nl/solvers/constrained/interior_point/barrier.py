@@ -14,7 +14,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.linalg.dense import diagonal, max_abs
+from jaxopt_nl.linalg.dense import max_abs
+from jaxopt_nl.linalg.matrix import diagonal
 from jaxopt_nl.parts import scaling
 from jaxopt_nl.solvers.constrained.interior_point.iterate import Iterate, Sides
 from jaxopt_nl.solvers.constrained.interior_point.model import Model

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxopt_nl.engine.problem import Kind, Point, Problem
 from jaxopt_nl.engine.solver import Report, Solver, Start
+from jaxopt_nl.engine.sparsity import CHOICES, Sparsity, is_choice
 from jaxopt_nl.linalg.control import once, select
 from jaxopt_nl.parts import scaling
 from jaxopt_nl.parts.filter import Filter
@@ -48,7 +49,8 @@ class InteriorPoint(Solver):
     is shifted until the Newton system has the inertia of a minimum. A step must improve the
     violation or the barrier function; if it does not, second-order corrections are tried, then
     shorter steps, and then a restoration phase that minimizes the violation alone. Equalities may
-    be dependent, or outnumber the unknowns. Matrices are dense: O(n³ + mn²) a step.
+    be dependent, or outnumber the unknowns. A step costs O(n³ + mn²) with dense matrices, and
+    follows the size of the factor with sparse ones.
 
     After Wächter and Biegler, Mathematical Programming 106 (2006).
 
@@ -56,6 +58,8 @@ class InteriorPoint(Solver):
         hessian: "exact" second derivatives, or a damped "bfgs" model from first derivatives.
         barrier: The first μ, relative to the change in f over a long move in one variable. A
             warm start lowers it to suit its error.
+        sparse: Whether the matrices are sparse: None for whichever is cheaper, True, False, or a
+            `Sparsity` that supplies their patterns. Sparse ones need the exact Hessian.
 
     Examples:
         >>> solution = nl.minimize(
@@ -70,16 +74,23 @@ class InteriorPoint(Solver):
 
     hessian: Literal["exact", "bfgs"] = "exact"
     barrier: float = 0.1
+    sparse: bool | Sparsity | None = None
 
     def validate(self) -> None:
         self.require(self.barrier > 0, "barrier", "positive")
+        self.require(is_choice(self.sparse), "sparse", CHOICES)
+        self.require(self.hessian == "exact" or not self.sparse, "hessian", "'exact' if sparse")
+
+    def _sparse_option(self) -> bool | Sparsity | None:
+        return self.sparse if self.hessian == "exact" else False
 
     def factors(self, problem: Problem) -> bool:
         return True
 
     def init(self, problem: Problem, start: Start) -> State:
         rows = problem.m_eq + problem.m_ineq
-        problem.require_dense(max(problem.n, rows), problem.n, self, "AugmentedLagrangian")
+        if problem.structure is None:
+            problem.require_dense(max(problem.n, rows), problem.n, self, "AugmentedLagrangian")
         sides, span = Sides(problem), scaling.lengths(problem, start.x)
         x = start.x if start.warm else sides.enter(start.x, PUSH, span)
         z = jnp.maximum(sides.join(start.lower, start.upper, start.duals.ineq), 0.0)

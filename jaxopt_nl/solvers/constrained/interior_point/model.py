@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_nl.engine import structure
 from jaxopt_nl.engine.problem import Duals, Point, Problem
 from jaxopt_nl.linalg.control import rarely, select
-from jaxopt_nl.linalg.dense import diagonal
+from jaxopt_nl.linalg.matrix import Matrix, as_dense, diagonal, entries, like, masked, stack
 from jaxopt_nl.parts import scaling
 from jaxopt_nl.parts.curvature.updates import damped_bfgs
 from jaxopt_nl.solvers.constrained.interior_point.iterate import Sides
-from jaxopt_nl.tracing import jacobians
 
 
 class Model(NamedTuple):
@@ -30,8 +30,8 @@ class Model(NamedTuple):
     value: Array
     gradient: Array
     rows: Array
-    jacobian: Array
-    hessian: Array
+    jacobian: Matrix
+    hessian: Matrix
     units: Array
     length: Array
 
@@ -46,31 +46,37 @@ class Secant(NamedTuple):
 
 
 def expand(
-    sides: Sides, point: Point, hessian: Array, restoring: Array, units: Array, fresh: Array
+    sides: Sides, point: Point, hessian: Matrix, restoring: Array, units: Array, fresh: Array
 ) -> Model:
     """The model at a point with Jacobians. Units are found anew if it is fresh or any is odd."""
     problem, free = sides.problem, sides.free
     gradient = jnp.where(free & ~restoring, point.gradient, 0.0)
-    jacobian = jnp.where(free[None, :], _jacobian(point), 0.0)
-    hessian = jnp.where(jnp.isfinite(hessian) & free[:, None] & free[None, :], hessian, 0.0)
+    jacobian, values = masked(_jacobian(point), columns=free), entries(hessian)
+    hessian = masked(like(hessian, jnp.where(jnp.isfinite(values), values, 0.0)), free, free)
 
     def find(_: Array) -> Array:
         rows = jnp.stack([gradient, jnp.sqrt(abs(diagonal(hessian)))])
-        return scaling.find_units(problem, point.x, jnp.concatenate([rows, jacobian, hessian]))
+        return scaling.find_units(problem, point.x, stack(rows, jacobian, hessian))
 
     units = rarely(fresh | jnp.any(units != 1), find, units)
     rows, length = jnp.concatenate([point.eq, point.ineq]), scaling.lengths(problem, point.x, units)
     return Model(point.value, gradient, rows, jacobian, hessian, units, length)
 
 
-def differentiate(problem: Problem, x: Array, duals: Duals, weight: Array) -> tuple[Point, Array]:
+def differentiate(problem: Problem, x: Array, duals: Duals, weight: Array) -> tuple[Point, Matrix]:
     """The point with its Jacobians, and the Hessian of weight·f - λ'eq - μ'ineq."""
 
     def lagrangian(at: Array) -> Array:
         pull = duals.eq @ problem.eq(at) + duals.ineq @ problem.ineq(at)
         return weight * problem.objective(at) - pull
 
-    return problem.linearize(x), jacobians.hessian(lagrangian, x)
+    point, (force, hessian) = (
+        structure.linearize(problem, x),
+        structure.hessian(problem, lagrangian, x),
+    )
+    if problem.structure is not None and "hessian" in problem.structure.supplied:
+        point = point._replace(value=jnp.where(jnp.isnan(force[0]), jnp.nan, point.value))
+    return point, hessian
 
 
 def no_secant(problem: Problem, x: Array) -> Secant:
@@ -82,7 +88,7 @@ def no_secant(problem: Problem, x: Array) -> Secant:
 def learn(sides: Sides, last: Secant, point: Point, duals: Duals, forget: Array) -> Secant:
     """The damped BFGS update for the move to `point`, or a diagonal in natural units."""
     gradient = jnp.where(sides.free, point.gradient, 0.0)
-    jacobian = jnp.where(sides.free[None, :], _jacobian(point), 0.0)
+    jacobian = as_dense(masked(_jacobian(point), columns=sides.free))
     change = gradient - last.gradient - jnp.concatenate(duals) @ (jacobian - last.jacobian)
     length = scaling.lengths(sides.problem, point.x)
     guess = scaling.size_or(scaling.variation(gradient, length), 1.0) / length / length
@@ -90,5 +96,5 @@ def learn(sides: Sides, last: Secant, point: Point, duals: Duals, forget: Array)
     return Secant(matrix, point.x, gradient, jacobian)
 
 
-def _jacobian(point: Point) -> Array:
-    return jnp.concatenate([point.eq_jacobian, point.ineq_jacobian])
+def _jacobian(point: Point) -> Matrix:
+    return stack(point.eq_jacobian, point.ineq_jacobian)

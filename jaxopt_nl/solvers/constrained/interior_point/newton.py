@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.linalg.dense import max_abs
+from jaxopt_nl.linalg.matrix import add_diagonal
 from jaxopt_nl.parts import kkt
 from jaxopt_nl.solvers.constrained.interior_point.barrier import (
     RUNAWAY,
@@ -62,7 +63,7 @@ def direction(
     damping = damping + jnp.where(sub.restoring, sub.barrier / sub.unit, 0.0)
     diagonal = sides.onto_x(at.z / at.gap, upper_sign=1) + sub.tether + damping * metric
     system = kkt.factorize(
-        kkt.add_diagonal(model.hessian, jnp.where(sides.free, diagonal, metric)),
+        add_diagonal(model.hessian, jnp.where(sides.free, diagonal, metric)),
         model.jacobian,
         sub.softness + jnp.concatenate([no_eq, slack / z_slack]),
         metric,
