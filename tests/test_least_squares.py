@@ -168,11 +168,14 @@ def test_large_problems_turn_matrix_free(upper):
         return x**3 + x - 2 + 0.1 * (x - jnp.roll(x, 1))
 
     start = np.linspace(0, 0.5, 20_000)
-    solution = nl.least_squares(fun, start, bounds=(None, upper))
+    krylov = nl.LevenbergMarquardt(step="steihaug")
+    coupled = nl.find_sparsity(nl.least_squares, lambda x: fun(x) + x.mean(), start)
+    assert coupled.solver == krylov
+    solution = nl.least_squares(fun, start, bounds=(None, upper), solver=krylov)
     assert solution.success
     assert_allclose(solution.x, upper or 1, rtol=1e-7)
     with pytest.raises(ValueError, match="steihaug"):
-        nl.root(fun, start, solver=nl.LevenbergMarquardt())
+        nl.root(fun, start, solver=nl.LevenbergMarquardt(sparse=False))
 
 
 def test_gauss_newton_full_steps():

@@ -32,6 +32,7 @@ class FitSolution(Solution):
 
     Attributes:
         covariance: The covariance matrix of the parameters, in the order of their pytree's leaves.
+            None for a sparse fit with more than 2²⁶ samples times parameters.
         std_error: The square root of its diagonal, shaped like the parameters.
 
     Examples:
@@ -40,7 +41,7 @@ class FitSolution(Solution):
         2.0 1.0
     """
 
-    covariance: Array
+    covariance: Array | None
     std_error: Any
 
 
@@ -122,7 +123,7 @@ def _fit(call: Call) -> FitSolution:
     data = observations.gather(*given)
     prepared = prepare(dataclasses.replace(call, args=(model, data, *args)))
     problem = prepared.machine.problem
-    if max(problem.m_residual, problem.n) * problem.n > DENSE_LIMIT:
+    if problem.structure is None and max(problem.m_residual, problem.n) * problem.n > DENSE_LIMIT:
         raise ValueError(
             f"The covariance of {problem.n} parameters from {problem.m_residual} samples needs a "
             f"matrix past the limit of {DENSE_LIMIT} entries: use least_squares instead."

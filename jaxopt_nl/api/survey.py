@@ -109,15 +109,16 @@ def _wish(problem: Problem, solver: Solver | None) -> bool | Sparsity | None:
 
 
 def _derivatives(problem: Problem, solver: Solver | None) -> dict[str, int]:
-    """The number of rows of each matrix that the solver forms."""
-    general = problem.constrained or (solver is not None and "eq" in solver.supports)
-    if problem.has_residual and not general:
-        return dict(residual=problem.m_residual)
-    return dict(eq=problem.m_eq, ineq=problem.m_ineq, hessian=problem.n)
+    """The number of rows of each matrix that the solver, or the test of its answer, forms."""
+    general = dict(eq=problem.m_eq, ineq=problem.m_ineq, hessian=problem.n)
+    if problem.constrained or not problem.has_residual:
+        return general
+    needed = solver is not None and "eq" in solver.supports
+    return dict(residual=problem.m_residual) | (general if needed else {})
 
 
 def _analyse(problem: Problem, patterns: dict[str, Pattern]) -> Analysis | None:
-    if "residual" in patterns:
+    if "hessian" not in patterns:
         return analyse(Pattern.identity(problem.n), patterns["residual"], True)
     jacobian = Pattern.stack(patterns["eq"], patterns["ineq"])
     return analyse(patterns["hessian"], jacobian, problem.kind is not Kind.QP)

@@ -60,10 +60,13 @@ class SparseSaddle:
         forms = self.analysis.on_cpu, self.analysis.on_accelerator
         return tuple(form.blank(self.diagonal) for form in forms)
 
+    def shifted(self, shift: Array) -> Array:
+        """The values of the matrix, in the order of the analysis."""
+        return jnp.concatenate([self.diagonal + shift, -jnp.ones_like(self.roots), self.values])
+
     def factor(self, shift: Array) -> tuple[Any, Array]:
         """A factor, which is a tree of arrays, and whether the inertia is that of a minimum."""
-        values = [self.diagonal + shift, -jnp.ones_like(self.roots), self.values]
-        factor, pivots = ldl.factor(self.analysis, jnp.concatenate(values))
+        factor, pivots = ldl.factor(self.analysis, self.shifted(shift))
         regular = jnp.all(jnp.isfinite(pivots) & (pivots != 0))
         return factor, regular & (jnp.count_nonzero(pivots > 0) == shift.size)
 

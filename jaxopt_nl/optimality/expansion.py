@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.engine import errors, losses
+from jaxopt_nl.engine import errors, losses, structure
 from jaxopt_nl.engine.errors import Evidence
 from jaxopt_nl.engine.problem import Duals, Kind, Problem
 from jaxopt_nl.linalg.control import vary, varying_axes
 from jaxopt_nl.linalg.dense import divide, max_abs, power_of_two
+from jaxopt_nl.linalg.matrix import Matrix, entries, like, stack
 from jaxopt_nl.optimality.maps import Dense, Operator, Products, evened
+from jaxopt_nl.optimality.sparse import Entries
 from jaxopt_nl.tracing.differences import linearize, value_and_jacobian
 
 
@@ -53,14 +55,19 @@ class Expansion(NamedTuple):
 
 
 def expand(problem: Problem, x: Array, duals: Duals, dense: bool) -> Expansion:
-    """Evaluate and differentiate a problem: into matrices if `dense`, else into products."""
+    """Evaluate and differentiate a problem: into matrices if `dense`, else into products.
+
+    The matrices of a problem that has a structure are sparse.
+    """
     if problem.has_residual and not problem.constrained:
         return _of_residual(problem, x, duals, dense)
-    if problem.constrained and dense:
-        point = problem.linearize(x)
+    if dense and (problem.constrained or problem.structure is not None):
+        point = structure.linearize(problem, x)
         at = errors.gather(problem, point, duals, None)
-        hessian: Any = Dense(_finite(_hessian(problem, x, duals)))
-        jacobian: Any = Dense(jnp.concatenate([point.eq_jacobian, point.ineq_jacobian]))
+        matrix = _hessian(problem, x, duals)
+        hessian = _held(problem, like(matrix, _finite(entries(matrix))))
+        jacobian = _held(problem, stack(point.eq_jacobian, point.ineq_jacobian))
+        jacobian = jacobian if problem.constrained else None
         product = hessian.push
     else:
 
@@ -89,7 +96,10 @@ def needs_no_transpose(problem: Problem) -> bool:
 
 def _of_residual(problem: Problem, x: Array, duals: Duals, dense: bool) -> Expansion:
     jacobian: Any
-    if dense:
+    if dense and problem.structure is not None:
+        raw, matrix = structure.jacobian(problem, "residual", x)
+        jacobian = Entries(matrix)
+    elif dense:
         raw, matrix = value_and_jacobian(problem.residual, x, problem.m_residual)
         jacobian = Dense(matrix)
     else:
@@ -199,7 +209,15 @@ def _finite(array: Array) -> Array:
     return jnp.where(jnp.isfinite(array), array, 0.0)
 
 
-def _hessian(problem: Problem, x: Array, duals: Duals) -> Array:
+def _held(problem: Problem, matrix: Any) -> Any:
+    if problem.structure is None:
+        return Dense(matrix)
+    return Entries(matrix, condense=problem.kind is not Kind.QP)
+
+
+def _hessian(problem: Problem, x: Array, duals: Duals) -> Matrix:
     if problem.quadratic is not None:
         return problem.quadratic.P
+    if problem.structure is not None:
+        return structure.hessian(problem, lambda x: problem.lagrangian(x, duals), x)[1]
     return value_and_jacobian(lambda x: jax.grad(problem.lagrangian)(x, duals), x, x.size)[1]

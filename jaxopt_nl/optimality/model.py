@@ -35,6 +35,8 @@ _MOST_ENTRIES = 2**26
 
 def is_factored(problem: Problem, solver: Solver) -> bool:
     """Whether a solve can afford the matrices of its local model."""
+    if problem.structure is not None:
+        return True
     entries = problem.n * (problem.m_residual + problem.m_eq + problem.m_ineq)
     affordable = max(entries, problem.n**2) <= _MOST_ENTRIES
     return affordable and (problem.n <= SMALL or solver.factors(problem))

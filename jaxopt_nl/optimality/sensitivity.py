@@ -18,8 +18,9 @@ from jaxopt_nl.linalg.dense import divide, max_abs
 from jaxopt_nl.linalg.gmres import gmres
 from jaxopt_nl.linalg.implicit_solve import Operator, Solve
 from jaxopt_nl.linalg.krylov import as_operator
+from jaxopt_nl.linalg.matrix import as_dense
 from jaxopt_nl.linalg.minres import minres
-from jaxopt_nl.optimality.maps import Dense
+from jaxopt_nl.optimality.maps import Products
 from jaxopt_nl.optimality.model import LocalModel, is_factored
 from jaxopt_nl.tracing.lapack import call_guarded
 
@@ -78,7 +79,7 @@ class Implicit(Options):
             self.require(suits, "method", "'gmres' or 'direct' for a square root problem")
         if problem.constrained:
             self.require(self.method != "cg", "method", "'minres' or 'direct' with constraints")
-        if self.method == "direct":
+        if self.method == "direct" and problem.structure is None:
             rows = max(problem.n + problem.m_eq + problem.m_ineq, problem.m_residual)
             problem.require_dense(rows, problem.n, self, "method='gmres'")
 
@@ -99,18 +100,19 @@ def solve(
 ) -> Array:
     """F_z⁻¹ `side`, where `operator` is F_z with the identity on the entries that are held."""
     problem = model.problem
+    affordable = side.size <= (4 if problem.structure is None else 1) * DENSE_UNKNOWNS
+    small = affordable or problem.structure is None
 
     def method(transposed: bool) -> Solve:
         by_svd = _by_svd(model, transposed)
-        if not isinstance(model.expansion.hessian, Dense):
+        if isinstance(model.expansion.hessian, Products):
             first = _by_krylov(model, options, transposed, wanted)
             if options.method != "auto" or options._tuned or not _is_small(problem):
                 return first
-        elif 0 < problem.m_residual < problem.n and not problem.constrained:
+        elif 0 < problem.m_residual < problem.n and not problem.constrained and small:
             return by_svd
         else:
             first = _by_factor(model, transposed)
-        affordable = side.size <= 4 * DENSE_UNKNOWNS
         return implicit_solve.or_else(first, by_svd, wanted) if affordable else first
 
     def guarded(solve: Solve) -> Solve:
@@ -161,13 +163,15 @@ def _by_svd(model: LocalModel, transposed: bool) -> Solve:
         left = right = jnp.diag(1 / _weights(model))
         if is_square_root(problem):
             left = jnp.eye(problem.n, dtype=side.dtype)
-        elif expansion.units is not None and isinstance(expansion.jacobian, Dense):
+        elif expansion.units is not None and not isinstance(expansion.jacobian, Products):
             # In the basis of J's singular vectors nothing is squared. Fewer residuals than
             # unknowns leave a choice, and the user's own units then define the least change.
             wide, units = problem.m_residual < problem.n, expansion.units.x
             scale = divide(max_abs(units), units) if wide else 1 / _weights(model)
             scale = jnp.where(model.free, scale, 0.0)
-            _, inverse, v = implicit_solve.truncated_svd(expansion.jacobian.matrix * scale[None])
+            _, inverse, v = implicit_solve.truncated_svd(
+                as_dense(expansion.jacobian.matrix) * scale[None]
+            )
             left = right = scale[:, None] * v.T * inverse[None]
         left, right = (right, left) if transposed else (left, right)
         return implicit_solve.least_squares_solve(operator, side, left, right)

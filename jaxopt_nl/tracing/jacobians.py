@@ -55,7 +55,7 @@ def compressed(
         sums.append(jax.vmap(pull)(_hidden_seeds(colouring.rows, value))[0].ravel())
     if len(sums) == 1:
         value = function(x)
-    matrix = Sparse(pick(stored(jnp.concatenate(sums)), colouring.source), colouring.pattern)
+    matrix = Sparse(pick(_stored(jnp.concatenate(sums)), colouring.source), colouring.pattern)
     if checked:
         eps, terms = jnp.finfo(x.dtype).eps, abs(matrix) @ jnp.abs(probe)
         allowed = eps**0.5 * terms + eps**0.75 * jnp.max(terms, initial=0.0)
@@ -102,6 +102,15 @@ def _hidden_seeds(groups: np.ndarray, like: Array) -> Array:
     hidden = lax.optimization_barrier(jnp.asarray(groups))
     members = hidden[None] == jnp.arange(groups.max() + 1, dtype=hidden.dtype)[:, None]
     return stored(vary(members.astype(like.dtype), varying_axes(like)))
+
+
+@jax.custom_jvp
+def _stored(array: Array) -> Array:
+    """`stored`, in a form that both modes can differentiate."""
+    return stored(array)
+
+
+_stored.defjvps(lambda tangent, *_: tangent)
 
 
 def _expand(sums: Array, masks: np.ndarray, groups: np.ndarray) -> Array:
