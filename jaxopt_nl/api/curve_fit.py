@@ -6,7 +6,6 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
 
 from jaxopt_nl.api import checks, observations
@@ -41,7 +40,7 @@ class FitSolution(Solution):
         2.0 1.0
     """
 
-    covariance: Array | None
+    covariance: Any
     std_error: Any
 
 
