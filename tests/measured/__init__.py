@@ -1,0 +1,1 @@
+"""Problems in the units that people measure in, with answers from NumPy in float64."""
