@@ -83,7 +83,7 @@ def test_each_beta_follows_its_formula(beta, g):
 def test_exact_searches_make_it_linear_cg():
     solver = nl.NonlinearCG(line_search=nl.StrongWolfe(1e-12, 1e-10))
     x = path(solver, [1.0, 1.0, 4.0, 9.0, 9.0], np.ones(5), 10)
-    assert len(x) == 4 and abs(x[-1]).max() < 1e-8  # Three distinct eigenvalues.
+    assert abs(x[2]).max() > 1e-2 and abs(x[3]).max() < 1e-8  # Three distinct eigenvalues.
 
 
 def test_a_restart_at_every_step_is_steepest_descent():

@@ -40,8 +40,9 @@ def test_the_max_norm_of_many_entries_keeps_a_nan(shape):
 
 
 def test_one_nan_in_a_long_gradient_is_not_finite():
-    x0 = jnp.ones(5000).at[-1].set(0.0)
-    solution = nl.minimize(lambda x: jnp.sum((x - 1) ** 2) + jnp.sqrt(x[-1] ** 2), x0)
+    broken = jax.custom_jvp(jnp.sin)
+    broken.defjvp(lambda x, change: (jnp.sin(*x), jnp.nan * change[0]))
+    solution = nl.minimize(lambda x: jnp.sum((x - 1) ** 2) + broken(x[-1]), jnp.ones(5000))
     assert solution.status == nl.Status.NOT_FINITE
     assert np.isnan(solution.optimality)
 

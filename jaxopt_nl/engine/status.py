@@ -14,8 +14,8 @@ class Status(enum.IntEnum):
     Examples:
         >>> nl.Status(1)
         <Status.MAX_STEPS: 1>
-        >>> print(nl.Status.MAX_STEPS.advice)
-        The step limit was reached: raise max_steps, or continue with warm_start.
+        >>> print(nl.Status.UNBOUNDED.advice)
+        The objective falls without limit: check its sign, or add bounds.
     """
 
     SUCCESS = 0
@@ -38,16 +38,20 @@ class Status(enum.IntEnum):
 
     @property
     def advice(self) -> str:
-        """One sentence on what happened and what to try next."""
+        """What happened and what to try next."""
         return _ADVICE[self]
 
 
 _ADVICE = {
     Status.SUCCESS: "The optimality conditions hold to tol, or as far as rounding allows.",
-    Status.MAX_STEPS: "The step limit was reached: raise max_steps, or continue with warm_start.",
+    Status.MAX_STEPS: (
+        "The step limit was reached: raise max_steps, or continue with warm_start. If progress is "
+        "slow, centre and rescale the data, or use float64."
+    ),
     Status.STALLED: (
-        "No step makes progress, yet this is no solution: check that the function is smooth and "
-        "its derivatives right (check_derivatives), rescale it, or use float64."
+        "No step makes progress, yet this is no solution that the dtype can resolve: centre and "
+        "rescale the data, or use float64; and check that the function is smooth and its "
+        "derivatives right (check_derivatives)."
     ),
     Status.INFEASIBLE: (
         "No nearby point satisfies the constraints and bounds: check them for conflicts, or, if "
@@ -56,7 +60,9 @@ _ADVICE = {
     Status.UNBOUNDED: "The objective falls without limit: check its sign, or add bounds.",
     Status.NOT_FINITE: (
         "The function or its derivative is NaN or infinite: check the data, and start inside "
-        "the function's domain or keep x there with bounds."
+        "the function's domain or keep x there with bounds. If the value is finite, autodiff has "
+        "met 0 times infinity, as in a power of zero, a norm at the origin or an overflow: guard "
+        "that operation's argument with jnp.where."
     ),
     Status.NO_ROOT: (
         "The residual has a local minimum here that is not zero: start elsewhere, or use "

@@ -21,6 +21,7 @@ from jaxopt_nl.optimality import sensitivity
 from jaxopt_nl.optimality.expansion import expand, rescaled
 from jaxopt_nl.optimality.model import LocalModel
 from jaxopt_nl.optimality.sensitivity import Implicit, is_square_root
+from jaxopt_nl.tracing.lapack import call_guarded
 from jaxopt_nl.tracing.modes import moving_indices, replaced
 
 
@@ -71,19 +72,21 @@ def answer(
             free = vary(jnp.concatenate([model.free, model.active]), varying_axes(z))
             units = model.expansion.units
             unit = 1.0 if units is None else units.x
+            offset = None if options.unconverged or not direct else _offset(model)
 
             def pinned(data: list[Array]) -> Array:
                 return _bounds_in_force(problem_with(data), best, free)
 
             def conditions(z: Array, data: list[Array]) -> Array:
-                return _conditions(rescaled(problem_with(data), units), z / unit)
+                return _conditions(rescaled(problem_with(data), units, offset), z / unit)
 
             dz = jax.jvp(pinned, (data,), (change,))[1]
             if problem.bounded:
                 push = jax.jvp(conditions, (z, data), (dz, change))[1]
             else:
                 push = jax.jvp(lambda data: conditions(z, data), (data,), (change,))[1]
-            slope = jax.linearize(lambda z: _conditions(rescaled(problem, units), z), z / unit)[1]
+            scaled = rescaled(problem, units, offset)
+            slope = jax.linearize(lambda z: _conditions(scaled, z), z / unit)[1]
 
             def operator(v: Array) -> Array:
                 return jnp.where(free, slope(jnp.where(free, v, 0.0)), v)
@@ -119,6 +122,19 @@ def _model(problem: Problem, best: Best, direct: bool) -> LocalModel:
     return dataclasses.replace(
         model, free=(problem.lower < problem.upper) | is_square_root(problem)
     )
+
+
+def _offset(model: LocalModel) -> Array | None:
+    """What the last Gauss-Newton step would add to a fit's residual.
+
+    The Hessian holds Σ rᵢ∇²rᵢ. Along a weak direction even the part of r that is due to the
+    rounding of x can rival J'J there, so that part is taken out.
+    """
+    problem, x = model.problem, model.expansion.at.x
+    if problem.kind is not Kind.LEAST_SQUARES or problem.constrained:
+        return None
+    step = call_guarded(lambda: model.correction(1).x)
+    return jax.jvp(problem.residual, (x,), (step,))[1]
 
 
 def _bounds_in_force(problem: Problem, best: Best, free: Array) -> Array:

@@ -142,15 +142,16 @@ def _of_residual(problem: Problem, x: Array, duals: Duals, dense: bool) -> Expan
     )
 
 
-def rescaled(problem: Problem, units: Units | None) -> Problem:
-    """The problem in other units."""
+def rescaled(problem: Problem, units: Units | None, offset: Array | None = None) -> Problem:
+    """The problem in other units, with an `offset` added to its residual."""
     if units is None:
         return problem
     function = problem.function
 
     def residual(x: Array) -> tuple[Array, Any]:
         values, aux = function(units.x * x)
-        return values / units.residual, aux
+        values /= units.residual
+        return values if offset is None else values + offset, aux
 
     return dataclasses.replace(
         problem,

@@ -77,7 +77,7 @@ def _examine(problem: Problem, candidate: Candidate, dense: bool, last: _Round) 
     # Newton's method is local, so it must not take over a solve that is still on its way.
     ended = ~is_any(candidate.status, Status.RUNNING)
     fallen = error < jnp.sqrt(tol) * origin.error
-    local = jnp.where(is_any(candidate.status, Status.STALLED), 0.1, jnp.sqrt(tol))
+    local = jnp.where(is_any(candidate.status, Status.STALLED), 0.1, jnp.cbrt(tol))
     local = (backward <= local) | (within & (fallen | ended | candidate.idle)) | (count > 0)
     local &= ~rays.is_sliding(problem, plain, origin) & jnp.isfinite(at.value)
 
@@ -97,8 +97,8 @@ def _examine(problem: Problem, candidate: Candidate, dense: bool, last: _Round) 
     height = jnp.abs(at.value) * jnp.fmax(jnp.abs(origin.value / plain.value - 1), 1.0)
     shrunk = slope <= 2 * tol * height
     if units is not None and problem.kind is Kind.ROOT:
-        length = jnp.maximum(model.reach, jnp.abs(origin.x / units.x))
-        shrunk = jnp.all(jnp.abs(step.x) <= jnp.sqrt(tol) * length)
+        length = jnp.maximum(jnp.abs(at.x), jnp.abs(origin.x / units.x))
+        shrunk = jnp.all(jnp.abs(step.x) <= jnp.sqrt(tol) * length + problem.eps * max_abs(at.x))
     passes |= local & within & spent & shrunk
 
     trying = local & ~passes & ~spent

@@ -124,7 +124,9 @@ def dimer():
         return np.array([total, 0]), (total * np.array([decades(rng, -2, 2), 1]),)
 
     def solve(start, d):
-        return nl.root(lambda c: jnp.stack([c[0] ** 2 - d[0] * c[1], c[0] + 2 * c[1] - d[1]]), start)
+        return nl.root(
+            lambda c: jnp.stack([c[0] ** 2 - d[0] * c[1], c[0] + 2 * c[1] - d[1]]), start
+        )
 
     def answer(d):
         single = 2 * d[1] / (1 + np.sqrt(1 + 8 * d[1] / d[0]))
@@ -212,5 +214,7 @@ FAMILIES = {
     "saturation": fit(lambda t, p, xp: p[0] * t / (p[1] + t), draw_saturation, bounds=(0.0, None)),
     "arrhenius": fit(lambda t, p, xp: p[0] * xp.exp(-p[1] / t), draw_arrhenius),
     "resonance": fit(lambda t, p, xp: p[0] / (1 + ((t - p[1]) / p[2]) ** 2), draw_resonance),
-    **{make.__name__: make() for make in (counts, location, dimer, buffer, shares, priorities, can)},
+    **{
+        make.__name__: make() for make in (counts, location, dimer, buffer, shares, priorities, can)
+    },
 }

@@ -98,19 +98,25 @@ def score(family, dtype, members, seed=0):
 
         return jax.jvp(solved, member, nudge, has_aux=True)
 
-    stacked = (tuple(np.array(a, dtype) for a in zip(*rows, strict=True)) for rows in (data, nudges))
+    stacked = (
+        tuple(np.array(a, dtype) for a in zip(*rows, strict=True)) for rows in (data, nudges)
+    )
     with jax.enable_x64(dtype == "float64"):
         results = jax.jit(jax.vmap(run))(np.array(starts, dtype), *stacked)
     counts = collections.Counter()
     results = (np.asarray(result, float) for result in results)
-    for member, nudge, guess, x, slope, success in zip(data, nudges, guesses, *results, strict=True):
+    for member, nudge, guess, x, slope, success in zip(
+        data, nudges, guesses, *results, strict=True
+    ):
         with np.errstate(all="ignore"):
             best = family.answer(member, guess)
             moved = ([a + h * b for a, b in zip(member, nudge, strict=True)] for h in (0.1, -0.1))
             ahead, behind = (family.answer(tuple(other), best) for other in moved)
             fair, near = family.fair(member, best, eps), family.distance(member, best, x, eps) <= 1
             if success and not near:  # It may be another local minimum.
-                counts["false"] += not family.distance(member, family.answer(member, x), x, eps) <= 1
+                counts["false"] += (
+                    not family.distance(member, family.answer(member, x), x, eps) <= 1
+                )
         metric, wanted = family.metric(member, best), (ahead - behind) / 0.2
         agrees = np.linalg.norm(metric @ (slope - wanted)) <= 0.1 * np.linalg.norm(metric @ wanted)
         good = bool(fair and success and near)
