@@ -104,6 +104,7 @@ def test_the_forcing_term_sets_the_rate():
         solver = nl.NewtonCG(forcing=0.5, power=jnp.asarray(power))
         solution, path = path_of(f, 1 / curvatures, solver)
         slopes = np.linalg.norm(curvatures * path, axis=1)
+        slopes = slopes[: np.argmax(np.abs(curvatures * path).max(1) <= 1e-8) + 1]  # Its own steps.
         eta = np.minimum(0.5, (slopes[:-1] / slopes[0]) ** power)
         reduction = slopes[1:] / slopes[:-1]
         assert solution.success and np.all((reduction <= eta) & (reduction > eta / 4))

@@ -9,6 +9,7 @@ forming H or J'J rounds away, so the solve has the accuracy of a QR factorizatio
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -141,17 +142,22 @@ class LocalModel:
         # A force is uncertain by the rounding of terms whose squares, weighted, add up to about f.
         blur = 0.5 * jnp.sqrt(2 * jnp.abs(at.value)) * jnp.sqrt(self.curvature)
         if not problem.constrained:
-            return Correction(held + self.solver()(-force, y, limit, blur)[0], y, one)
+            return Correction(held + self.solve(-force, y, limit, blur)[0], y, one)
 
         released = jnp.where(self.active, 0.0, y)
         force += jacobian.pull(released)
         rows = at.rows + jacobian.push(held)
-        dx, dy = self.solver()(-force, -rows, limit, blur + self.terms - expansion.terms)
+        dx, dy = self.solve(-force, -rows, limit, blur + self.terms - expansion.terms)
         change = jnp.where(self.active, 0.0, jacobian.push(held + dx))
         rate = max_abs(divide(jnp.minimum(change, 0.0), at.rows))
         if problem.bounded:
             rate = jnp.maximum(rate, max_abs(divide(dx, errors.room(problem, at.x, -dx))))
         return Correction(held + dx, dy - released, 1 / jnp.maximum(rate, 1.0))
+
+    @functools.cached_property
+    def solve(self) -> Any:
+        """The `solver` with the model's own H."""
+        return self.solver()
 
     def solver(self, product: Operator | None = None) -> Any:
         """Factor the model. The result is (a, b, limit, blur) -> (dx, dy).

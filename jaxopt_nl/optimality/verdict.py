@@ -18,6 +18,7 @@ from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.engine.status import Status, is_any
 from jaxopt_nl.linalg.control import rarely, select, while_loop, zeros_like_result
 from jaxopt_nl.linalg.dense import divide, max_abs
+from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.optimality import rays
 from jaxopt_nl.optimality.expansion import expand, restored
 from jaxopt_nl.optimality.model import ROUNDINGS, Correction, LocalModel, is_factored
@@ -83,14 +84,20 @@ def _examine(problem: Problem, candidate: Candidate, dense: bool, last: _Round) 
 
     # Products must cost a small part of the solve.
     limit = jnp.where(error <= tol, 2 + candidate.ticks // 16, 10 + candidate.ticks // 4)
-    step = model.correction(jnp.where(local, min(2 * problem.n + 2, 60) if dense else limit, 0))
+    limit = jnp.where(local, min(2 * problem.n + 2, 60) if dense else limit, 0)
+    step = model.correction(limit)
+    # A start without any slope may be the tip of a cone, which only a step away reveals.
+    blind = (origin.error == 0) & (candidate.ticks == 1) & (count == 0) & jnp.all(step.x == 0)
+    blind &= problem.kind is not Kind.ROOT and not problem.constrained
+    probe = problem.eps**0.5 * jnp.where(at.x == 0, 1.0, at.x) * generic_vector(at.x)
+    step = step._replace(x=jnp.where(blind, probe, step.x))
     slope = _slope(model, step)
     distance = max_abs(jnp.where(step.x == 0, 0.0, step.x / model.reach))
     close = distance <= jnp.sqrt(tol)
     near = distance <= jnp.maximum(tol / 16, 4 * problem.eps) if dense else close
-    near |= (distance <= tol ** (2 / 3)) & (slope <= 2 * tol * jnp.abs(at.value))
+    near |= (distance <= tol**0.75) & (slope <= 2 * tol * jnp.abs(at.value))
     balanced = jnp.all(residuals <= jnp.sqrt(tol) * terms)
-    passes = local & within & balanced & near
+    passes = local & within & balanced & near & ~blind
 
     # Where Newton's method converges only linearly, to zero, the start provides the one scale.
     spent = count >= _CORRECTIONS[dense]
@@ -102,7 +109,7 @@ def _examine(problem: Problem, candidate: Candidate, dense: bool, last: _Round) 
     passes |= local & within & spent & shrunk
 
     trying = local & ~passes & ~spent
-    helps, following = _search(model, step, slope, backward, trying)
+    helps, following = _search(model, step, slope, backward, trying, blind)
     # Where nothing helps, the errors that remain must be explained: by their terms, or by noise.
     noisy = close & (backward <= jnp.sqrt(tol))
     if problem.kind is Kind.ROOT:
@@ -113,14 +120,14 @@ def _examine(problem: Problem, candidate: Candidate, dense: bool, last: _Round) 
     else:
         at_limit = (within & (balanced | fallen)) | noisy
     passes |= trying & ~helps & at_limit
-    passes &= ~_is_unresolved(model, passes)
+    passes &= ~_is_unresolved(model, passes, limit)
 
     going = helps & candidate.movable
     following = select(going, restored(problem, units, following), plain)
     return _Round(going, count + going.astype(jnp.int32), passes, following)
 
 
-def _is_unresolved(model: LocalModel, wanted: Array) -> Array:
+def _is_unresolved(model: LocalModel, wanted: Array, limit: Array) -> Array:
     """Whether the terms of x cancel so far that their rounding hides a real part of f.
 
     Then x lies far along a direction that the dtype cannot tell from a free one. If rounding is all
@@ -132,8 +139,10 @@ def _is_unresolved(model: LocalModel, wanted: Array) -> Array:
     noise, x = model.noise(at.x, at.value), jnp.where(model.free, at.x, 0.0)
 
     def cancels(_: Array) -> Array:
-        bend = x @ model.expansion.hessian.push(x)
-        return jnp.abs(bend) < ROUNDINGS * problem.eps * ((model.curvature * x) @ x)
+        image = model.curvature * x
+        return (problem.eps / _BLURRED) ** 2 * image @ model.solve(image, x[:0], limit)[
+            0
+        ] > image @ x
 
     blurred = wanted & (noise > _BLURRED * jnp.abs(at.value)) & (noise < jnp.abs(at.value))
     return rarely(blurred, cancels, jnp.asarray(False))
@@ -184,11 +193,12 @@ def _slope(model: LocalModel, step: Correction) -> Array:
 
 
 def _search(
-    model: LocalModel, step: Correction, slope: Array, backward: Array, wanted: Array
+    model: LocalModel, step: Correction, slope: Array, backward: Array, wanted: Array, blind: Array
 ) -> tuple[Array, Evidence]:
     """Whether some part of a correction lowers the merit beyond its noise, or halves the errors."""
     problem, centre = model.problem, model.expansion.at
-    (terms, energy), noise = _sizes(model), model.noise(centre.x, centre.value)
+    terms, energy = _sizes(model)
+    noise = model.noise(jnp.where(blind, 0.0, centre.x), centre.value)
     sizes = terms + energy * jnp.sqrt(2 * jnp.abs(centre.value))
     merit, y = centre.value + _penalty(model, step, centre), jnp.concatenate(centre.duals)
 
@@ -198,7 +208,8 @@ def _search(
         eq, ineq = jnp.split(_moved(y, share * step.y, problem.eps), [problem.m_eq])
         at = errors.evaluate(problem, x, Duals(eq, jnp.maximum(ineq, 0.0)))
         fall, promise = merit - at.value - _penalty(model, step, at), share * slope
-        blur, finite = model.noise(x, at.value), jnp.isfinite(fall + jnp.sum(at.force))
+        blur = model.noise(jnp.where(blind, 0.0, x), at.value)
+        finite = jnp.isfinite(fall + jnp.sum(at.force))
         falls = finite & (fall > jnp.maximum(jnp.maximum(noise, blur / 2), 0.1 * promise))
         halves = finite & (max_abs(divide(model.residuals(at), sizes)) < 0.5 * backward)
         if not problem.constrained:

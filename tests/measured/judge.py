@@ -1,4 +1,4 @@
-"""Solve a seeded batch of one family, and count its right answers, false successes and bad slopes."""
+"""Solve a seeded batch of one family, and count right answers, false successes and bad slopes."""
 
 import collections
 from collections.abc import Callable
@@ -11,8 +11,8 @@ import numpy as np
 class Family(NamedTuple):
     """`draw(rng, eps)` gives (start, data, a guess for `answer`); `data` is a tuple of arrays.
 
-    `answer(data, guess)` is exact. `distance(data, best, x, eps)` is at most 1 for a right x, `fair`
-    says whether the dtype can resolve it, and `metric(data, best)` weighs a change in x.
+    `answer(data, guess)` is exact. `distance(data, best, x, eps)` is at most 1 for a right x,
+    `fair` says whether the dtype can resolve it, and `metric(data, best)` weighs a change.
     """
 
     draw: Callable
