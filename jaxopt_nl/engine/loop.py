@@ -239,6 +239,11 @@ class Machine:
         evals = outcome.evals + jnp.asarray(report.evals, jnp.int32)
         history = self._observe(outcome.history, Iterate(steps, evals, *point[:4]), accepted)
         record = jnp.where(ahead, found.overall, jnp.minimum(found.overall, progress.record))
+        if problem.constrained:
+            # Where feasible values have settled, only the multipliers are still far off.
+            settled = jnp.abs(at.value - outcome.best.value) <= problem.tol * jnp.abs(at.value)
+            settled &= jnp.maximum(found.violation, outcome.best.violation) <= problem.tol
+            record = jnp.where(settled, jnp.minimum(record, jnp.sqrt(problem.tol)), record)
         record, held = select(keep, (record, hold), (progress.record, progress.held))
         moved, was_feasible = keep, progress.was_feasible
         if problem.constrained:
@@ -284,7 +289,7 @@ class Machine:
             return lower
         # Far from a solution, value and violation trade off in ways that only the solver knows.
         far = progress.record > jnp.sqrt(problem.tol)
-        return far | (lower & (found.violation <= best.violation))
+        return far | (lower & (found.violation <= jnp.maximum(best.violation, problem.tol)))
 
     def _is_far(self, progress: Progress, at: Evidence, found: Errors, growth: Array) -> Array:
         """Whether a point, accepted or not, lies so far downhill that it may be on a ray."""

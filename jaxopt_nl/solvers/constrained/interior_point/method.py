@@ -168,7 +168,8 @@ class InteriorPoint(Solver):
         )
         search = select(accepted, onward, search.retreat(correcting))
 
-        turn = recovery.decide(sub, search, watch, stepped, eps)
+        growth = jnp.max(jnp.abs(search.base.x) / jnp.maximum(jnp.abs(state.start), state.units))
+        turn = recovery.decide(sub, search, watch, stepped, growth, eps)
         search = select(
             turn.fresh, recovery.reopen(sides, search, turn, state.start, local.length), search
         )

@@ -15,6 +15,7 @@ from jaxopt_nl.solvers.constrained.interior_point.search import NEARLY_FEASIBLE,
 _JAMMED = 8  # Short steps in a row that send an infeasible iterate to restoration.
 _IDLE = 8  # Steps in a row within rounding that end the solve.
 _WILD = 30  # Steps with a huge inertia correction that send the method back to its start.
+_DIVERGED = 1e3
 _RESTARTS = 3
 _JOLT = 0.3  # The first jolt, as a share of each length. Later ones are longer.
 
@@ -78,11 +79,14 @@ class Recovery(NamedTuple):
     stop: Array
 
 
-def decide(sub: Subproblem, search: Search, watch: Watch, stepped: Array, eps: float) -> Recovery:
+def decide(
+    sub: Subproblem, search: Search, watch: Watch, stepped: Array, growth: Array, eps: float
+) -> Recovery:
     """Choose the phase of the next tick.
 
     Only a restoration that converges, while the violation stays, shows infeasibility. As that
     may be a saddle or a poor local minimum of the violation, it must happen from several points.
+    The `growth` of x since the start shows a solve that buys a fall in f with infeasibility.
     """
     restoring, violation = sub.restoring, search.violation
     failed = search.exhausted(sub, eps) | (watch.idle > _IDLE)
@@ -94,7 +98,8 @@ def decide(sub: Subproblem, search: Search, watch: Watch, stepped: Array, eps: f
     lost = ~enter & ~leave & (failed | (restoring & converged))
     infeasible = lost & restoring & (violation > eps**0.5)
     nearly_solved = ~restoring & (search.error <= eps**0.5 * sub.unit)
-    astray = (watch.wild >= _WILD) & ~enter & ~leave
+    diverged = (growth > _DIVERGED) & (violation > 0.1) & (search.merit < -0.5 * sub.unit)
+    astray = ((watch.wild >= _WILD) | diverged) & ~enter & ~leave
     restart = (lost | astray) & ~nearly_solved & (watch.restarts < _RESTARTS)
 
     flags = enter, leave, lost, infeasible, restart, restart & astray
