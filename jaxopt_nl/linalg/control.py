@@ -118,10 +118,17 @@ def vary(tree: T, axes: frozenset[str]) -> T:
 
 def _settled(body: Callable[..., T], carry: T, *first: Any) -> tuple[Callable[..., T], T]:
     """The body and the carry of a loop, varying over each mesh axis that its results vary over."""
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        # vmap cannot put a sharded axis on a constant whose type names no mesh.
+        carry = jax.tree.map(_on_mesh, carry)
     if not tracks_variation():
         return body, carry
     axes = varying_axes((carry, jax.make_jaxpr(body)(*first, carry).out_avals))
     return lambda *values: vary(body(*values), axes), vary(carry, axes)
+
+
+def _on_mesh(leaf: Any) -> Any:
+    return jax.reshard(leaf, PartitionSpec()) if jax.typeof(leaf).sharding.mesh.empty else leaf
 
 
 def one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:

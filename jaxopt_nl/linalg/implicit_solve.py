@@ -1,12 +1,20 @@
 """A differentiable linear solve that is accurate or NaN, and has an answer at any rank."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_nl.linalg.control import one_at_a_time, rarely, varying_axes, while_loop
+from jaxopt_nl.linalg.control import (
+    one_at_a_time,
+    rarely,
+    tracks_variation,
+    vary,
+    varying_axes,
+    while_loop,
+)
 from jaxopt_nl.linalg.dense import all_finite, divide, max_abs
 
 Operator = Callable[[Array], Array]
@@ -19,10 +27,38 @@ _GAP = 30.0  # Between the singular values that are kept and those that are roun
 
 def linear_solve(operator: Operator, side: Array, solve: Solve, transposed: Solve | None) -> Array:
     """`solve(operator, side)`, differentiable to any order. None says that K is symmetric."""
-    solution = lax.custom_linear_solve(operator, side, solve, transposed, transposed is None)
-    # Inside shard_map, JAX forgets that an operator which ends in a psum is the same everywhere.
-    extra = tuple(varying_axes(solution) - varying_axes(side))
-    return lax.pmean(solution, extra) if extra else solution
+    extra: frozenset[str] = frozenset()
+    if tracks_variation():
+        extra = varying_axes(jax.make_jaxpr(operator)(side).consts) - varying_axes(side)
+    if not extra:
+        return lax.custom_linear_solve(operator, side, solve, transposed, transposed is None)
+
+    # An operator that ends in a psum captures data that differ by device. JAX then types all the
+    # inputs of the solve so, and its result, although the programs were traced for other types.
+    def shared(value: Array, like: Any) -> Array:
+        axes = tuple(extra - varying_axes(like))
+        return lax.pmax(value.astype(side.dtype if value.dtype == bool else value.dtype), axes)
+
+    def retyped(function: Operator) -> Callable[..., Array]:
+        closed = jax.make_jaxpr(function)(side)
+        captured = vary(closed.consts, extra)
+
+        def call(*arguments: Any) -> Array:
+            pairs = zip(captured, closed.consts, strict=True)
+            consts = [shared(new, old).astype(old.dtype) for new, old in pairs]
+            v = lax.pmean(arguments[-1], tuple(extra))
+            return vary(jax.core.eval_jaxpr(closed.jaxpr, consts, v)[0], extra)
+
+        return call
+
+    def flipped(v: Array) -> Array:
+        return jax.linear_transpose(operator, side)(v)[0]
+
+    forward = retyped(lambda b: solve(operator, b))
+    backward = None if transposed is None else retyped(lambda b: transposed(flipped, b))
+    product = lambda v: vary(operator(lax.pmean(v, tuple(extra))), extra)  # noqa: E731
+    found = lax.custom_linear_solve(product, vary(side, extra), forward, backward, not transposed)
+    return lax.pmean(found, tuple(extra))
 
 
 def refined(
@@ -64,7 +100,7 @@ def least_squares_solve(operator: Operator, side: Array, left: Array, right: Arr
 
     They must bring the entries of K near one. It is NaN if the rank is unclear.
     """
-    matrix = left.T @ jax.vmap(operator, 1, 1)(right)
+    matrix = left.T @ jax.vmap(operator, 1, 1)(vary(right, varying_axes(side)))
     rows = columns = jnp.ones(len(matrix), matrix.dtype)
     for _ in range(2):
         magnitude = jnp.abs(rows[:, None] * matrix * columns[None])

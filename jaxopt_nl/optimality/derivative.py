@@ -99,7 +99,14 @@ def answer(
 
             return found, jax.tree.map(gate, jax.jvp(outputs, (z, data), (dz, change))[1])
 
-    solved.defjvp(rule, symbolic_zeros=True)
+    mesh = jax.sharding.get_abstract_mesh()
+
+    def on_mesh(*arguments: Any) -> tuple[Answer, Answer]:
+        # JAX traces the rule later, when an explicit mesh may no longer be in force.
+        with jax.sharding.use_abstract_mesh(mesh):
+            return rule(*arguments)
+
+    solved.defjvp(on_mesh if mesh.explicit_axes else rule, symbolic_zeros=True)
     return solved(*leaves)
 
 

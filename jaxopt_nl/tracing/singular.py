@@ -46,8 +46,9 @@ def with_finite_slopes(function: Traced, x: Array) -> Traced:
 
     def rule(equation: Any, inputs: list[Any]) -> Sequence[Any]:
         if id(equation) not in risky:
-            return apply(equation, *inputs)
-        return [_finite(lambda *at: apply(equation, *at)[0], inputs)]
+            return _apply(equation, inputs)
+        with equation.ctx.manager:
+            return [_finite(lambda *at: apply(equation, *at)[0], inputs)]
 
     return trace(functools.partial(_replay, flat, rule), x)
 
@@ -57,9 +58,14 @@ def _replay(function: Traced, rule: Any, x: Array) -> Any:
     return jax.tree.unflatten(function.results, results)
 
 
+def _apply(equation: Any, inputs: list[Any]) -> Sequence[Any]:
+    with equation.ctx.manager:  # It holds the mesh that the equation was traced on.
+        return apply(equation, *inputs)
+
+
 def _inline(equation: Any, inputs: list[Any]) -> Sequence[Any]:
     if equation.primitive.name != "jit":
-        return apply(equation, *inputs)
+        return _apply(equation, inputs)
     called = equation.params["jaxpr"]
     return interpret(called.jaxpr, [*called.consts, *inputs], _inline)
 
