@@ -13,13 +13,15 @@ from jaxopt_nl.linalg.krylov import (
     LinearSolution,
     Operator,
     as_floating,
+    as_rows,
+    as_sparse,
     binary_scale,
     solve_iteratively,
 )
 
 
 def kaczmarz(
-    matrix: ArrayLike,
+    matrix: Any,
     b: ArrayLike,
     *,
     key: Array,
@@ -34,7 +36,7 @@ def kaczmarz(
     singular value. The limit is the solution nearest x₀. The residual is tested every m steps.
 
     Args:
-        matrix: A, dense, m by n.
+        matrix: A, m by n, dense or sparse. A sparse step costs the length of the longest row.
         b: The right side, a vector. Work happens in its dtype.
         key: The PRNG key that draws the rows.
         x0: The start; zero by default.
@@ -47,14 +49,16 @@ def kaczmarz(
         [1. 2.]
     """
     b = as_floating(b)
-    a = as_floating(matrix).astype(b.dtype)
+    sparse = hasattr(matrix, "todense")
+    a = (as_sparse(matrix) if sparse else as_floating(matrix)).astype(b.dtype)
     if a.ndim != 2 or a.shape[:1] != b.shape:
         raise ValueError(
             f"matrix must have a row for each entry of b, not {a.shape} for {b.shape}."
         )
     m, n = a.shape
-    scale = binary_scale(a)
-    weights = jnp.sum((a / scale) ** 2, axis=1)
+    columns, entries = as_rows(a) if sparse else (None, a)
+    scale = binary_scale(entries)
+    weights = jnp.sum((entries / scale) ** 2, axis=1)
 
     def iterate(product: Operator, b: Array, target: Array, limit: Any) -> tuple[Array, Array]:
         def going(carry: tuple[Array, Array]) -> Array:
@@ -68,7 +72,9 @@ def kaczmarz(
 
             def project(k: Array, x: Array) -> Array:
                 i = rows[k]
-                return x + divide((b[i] - a[i] @ x) / scale, weights[i]) * (a[i] / scale)
+                near = x if columns is None else x.at[columns[i]].get(mode="fill", fill_value=0)
+                move = divide((b[i] - entries[i] @ near) / scale, weights[i]) * (entries[i] / scale)
+                return x + move if columns is None else x.at[columns[i]].add(move, mode="drop")
 
             return fori_loop(jnp.int32(0), count, project, x), steps + count
 

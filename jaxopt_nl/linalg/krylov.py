@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -40,7 +41,7 @@ def as_operator(operator: Any) -> Operator:
         return lambda v: v
     if callable(operator):
         return operator
-    matrix = operator if hasattr(operator, "todense") else jnp.asarray(operator)
+    matrix = as_sparse(operator) if hasattr(operator, "todense") else jnp.asarray(operator)
 
     def product(v: Array) -> Array:
         if matrix.ndim > 2 or matrix.shape[-1:] not in ((), v.shape):
@@ -50,6 +51,38 @@ def as_operator(operator: Any) -> Operator:
     return product
 
 
+def as_sparse(matrix: Any) -> Any:
+    """A sparse matrix of JAX or SciPy as a BCOO whose entries are all listed one by one."""
+    from jax.experimental import sparse  # It is slow to import.
+
+    if hasattr(matrix, "tocoo"):
+        return sparse.BCOO.from_scipy_sparse(matrix)
+    matrix = matrix.to_bcoo() if isinstance(matrix, sparse.BCSR) else matrix
+    if not isinstance(matrix, sparse.BCOO):
+        return sparse.BCOO.fromdense(matrix.todense(), nse=matrix.nse)
+    return (
+        matrix.update_layout(n_batch=0, n_dense=0) if matrix.n_batch or matrix.n_dense else matrix
+    )
+
+
+def as_rows(matrix: Any) -> tuple[Array, Array]:
+    """The columns and the entries of each row of a BCOO, in order, padded with column n and zero.
+
+    The rows are as long as the longest if the indices are known, and else as long as any could be.
+    """
+    (m, n), known = matrix.shape, not isinstance(matrix.indices, jax.core.Tracer)
+    width = min(n, matrix.nse)
+    if known:
+        rows = np.asarray(matrix.indices)[:, 0]
+        width = min(n, int(np.bincount(rows[rows < m], minlength=1).max()))
+    summed = matrix.sum_duplicates(nse=matrix.nse)
+    row, column = summed.indices.T
+    place = jnp.arange(summed.nse, dtype=row.dtype) - jnp.searchsorted(row, row).astype(row.dtype)
+    columns, entries = jnp.full((m, width), n, row.dtype), jnp.zeros((m, width), matrix.dtype)
+    at = (row, place)
+    return columns.at[at].set(column, mode="drop"), entries.at[at].set(summed.data, mode="drop")
+
+
 def as_matrix(operator: Any, like: Array) -> Array:
     """The dense matrix of anything that `as_operator` takes, acting on vectors such as `like`."""
     if isinstance(operator, Array) and operator.ndim == 2:
@@ -57,15 +90,15 @@ def as_matrix(operator: Any, like: Array) -> Array:
     return jax.vmap(as_operator(operator), out_axes=1)(jnp.eye(like.size, dtype=like.dtype))
 
 
-def as_floating(array: ArrayLike) -> Array:
-    """A real floating-point array; integers are promoted."""
-    array = jnp.asarray(array)
+def as_floating(array: Any) -> Array:
+    """A dense, real floating-point array; integers are promoted."""
+    array = jnp.asarray(array.todense() if hasattr(array, "todense") else array)
     if jnp.iscomplexobj(array):
         raise TypeError("Complex arrays are not supported here: split real and imaginary parts.")
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
 
-def as_square(matrix: ArrayLike) -> Array:
+def as_square(matrix: Any) -> Array:
     """A square floating-point matrix."""
     matrix = as_floating(matrix)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:

@@ -1,6 +1,6 @@
 """Positive definite stand-ins H + E for a symmetric H, with E = 0 if H is safely so already."""
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -68,7 +68,7 @@ def _default_floor(matrix: Array) -> Array:
 
 
 def modified_ldl(
-    matrix: ArrayLike,
+    matrix: Any,
     *,
     floor: ArrayLike | None = None,
     method: Literal["bunch_parlett", "gill_murray"] = "bunch_parlett",
@@ -76,7 +76,7 @@ def modified_ldl(
     """Factor a positive definite H + E, for a symmetric H that may be indefinite.
 
     Args:
-        matrix: H, dense.
+        matrix: H, dense or sparse. The factors fill in, and are dense.
         floor: δ > 0, the least eigenvalue that D may have; √eps·max|Hᵢⱼ| by default.
         method: "bunch_parlett" factors H with complete pivoting, so that D has the inertia of H,
             and then raises the eigenvalues of each block to δ. "gill_murray" does not pivot: it
