@@ -106,6 +106,17 @@ def test_broyden_from_the_identity_ends_an_affine_system_in_2n_steps():
     assert solution.success and solution.steps == 6
 
 
+def test_broyden_from_the_identity_takes_no_derivative():
+    def black_box(x, slope):
+        F = lambda v, slope: slope * (np.asarray(v) + 0.1 * np.asarray(v) ** 3 - 1)
+        return jax.pure_callback(F, jax.typeof(x), x, slope)
+
+    for slope in (1.0, -50.0):  # With the second, the identity points the wrong way.
+        found = nl.root(black_box, jnp.zeros(2), (slope,), solver=nl.Broyden(initial="identity"))
+        assert found.success
+        assert_allclose(found.x, 0.921699, atol=1e-6)
+
+
 def test_secant():
     solution, x = path(lambda x: x**2 - 2, 2.0, nl.Secant(previous=1.0))
     assert solution.success

@@ -74,7 +74,9 @@ def test_steps_on_random_models_in_a_metric():
 
 def test_radius_rule():
     ratio = jnp.array([jnp.nan, 0.05, 0.5, 0.9, 0.9])
-    accepted, radius = judge_step(ratio, jnp.array(4.0), jnp.array(2.0), jnp.arange(5) < 4)
+    accepted, radius = judge_step(
+        nl.TrustRegion(), ratio, jnp.array(4.0), jnp.array(2.0), jnp.arange(5) < 4
+    )
     assert accepted.tolist() == [False, False, True, True, True]
     assert radius.tolist() == [0.5, 0.5, 4, 8, 4]
 

@@ -42,6 +42,8 @@ class Plan(NamedTuple):
         noise: The rounding error in the merit function.
         hopeless: Whether no short step would reduce the violation, to first order.
         memory: The method's own state, such as its penalty.
+        bonus: How much lower the indefinite model is at the step than the convex one, if the step
+            follows negative curvature; else zero. None for a method that never does so.
     """
 
     step: Step
@@ -50,6 +52,7 @@ class Plan(NamedTuple):
     noise: Array
     hopeless: Array
     memory: Any
+    bonus: Any = None
 
 
 class State(NamedTuple):
@@ -121,6 +124,14 @@ class Sequential(Solver):
     def judge(self, problem: Problem, state: State, local: Local) -> tuple[State, Verdict]:
         """Decide on the trial, and set the radius and perhaps a shorter trial."""
 
+    def extend(self, problem: Problem, state: State, plan: Plan, error: Array) -> Plan:
+        """The plan with whatever the globalization adds to the step of the subproblem."""
+        return plan
+
+    def holds(self, before: State, after: State) -> Array | bool:
+        """Whether to go on from a new iterate even if it is stationary."""
+        return False
+
     def begin_search(self, state: State) -> Any:
         """What `judge` keeps between the trials of a new plan."""
         return None
@@ -186,16 +197,20 @@ class Sequential(Solver):
             return self.arrive(problem, at, local)._replace(age=at.age + 1)
 
         def replan(at: State) -> State:
-            plan = self.plan(problem, at, jnp.where(verdict.correcting, error, 0.0))
+            shift = jnp.where(verdict.correcting, error, 0.0)
+            plan = self.extend(problem, at, self.plan(problem, at, shift), shift)
             planned = _watch(at._replace(plan=plan, mode=jnp.int32(FULL)), problem.eps)
             planned = planned._replace(search=self.begin_search(planned))
             at = select(verdict.correcting, at._replace(mode=jnp.int32(CORRECTED)), planned)
             return at._replace(trial=reached(problem, at.model.local.x, plan.step.s))
 
-        state = rarely(verdict.replanning, replan, rarely(verdict.accepted, arrive, state))
-        duals = split(problem, state.plan.y)
+        before, state = (
+            state,
+            rarely(verdict.replanning, replan, rarely(verdict.accepted, arrive, state)),
+        )
+        duals, hold = split(problem, state.plan.y), self.holds(before, state)
         state, stop = self._conclude(problem, state, first & ~local.finite)
-        return state, Report(point, verdict.accepted, stop, duals)
+        return state, Report(point, verdict.accepted, stop, duals, hold=hold)
 
     def _conclude(self, problem: Problem, state: State, broken: Array) -> tuple[State, Array]:
         local = state.model.local

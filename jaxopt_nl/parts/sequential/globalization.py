@@ -1,5 +1,6 @@
 """The two ways to make a model's step safe: search along it, or confine it to a trust region."""
 
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -7,17 +8,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.engine.problem import Problem
-from jaxopt_nl.linalg.control import select
+from jaxopt_nl.engine.solver import Start
+from jaxopt_nl.linalg.control import rarely, select
+from jaxopt_nl.linalg.dense import max_abs
 from jaxopt_nl.parts.line_search.base import LineSearch, Sample, Search
 from jaxopt_nl.parts.sequential.driver import (
     CORRECTED,
     FULL,
     SHORTENED,
+    Plan,
     Sequential,
     State,
     Verdict,
 )
+from jaxopt_nl.parts.sequential.indefinite import bent
 from jaxopt_nl.parts.sequential.model import Local
+from jaxopt_nl.parts.trust_region.radius import check_rule
 
 _LARGEST_RADIUS = 1e4
 
@@ -86,11 +92,45 @@ class Searching(Sequential):
         return state, Verdict(accepted, correcting, accepted | correcting)
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Trusting(Sequential):
     """Steps within a box whose radius follows the ratio of actual to predicted decrease.
 
-    A step that fails gets a second-order correction before the radius is cut.
+    A step that fails gets a second-order correction before the radius is cut. With the exact
+    Hessian, steps follow negative curvature along the constraints, and so leave a saddle.
+
+    Attributes:
+        accept_ratio: The least ratio at which a step is taken.
+        good_ratio: The ratio from which the radius grows.
+        shrink: The radius after a rejected step, as a share of that step.
+        grow: The least radius after a good step, as a multiple of that step.
     """
+
+    accept_ratio: float = 0.01
+    good_ratio: float = 0.5
+    shrink: float = 0.4
+    grow: float = 2.0
+
+    def validate(self) -> None:
+        super().validate()
+        check_rule(self)
+
+    def init(self, problem: Problem, start: Start) -> State:
+        state = super().init(problem, start)
+        return state._replace(plan=state.plan._replace(bonus=jnp.zeros((), problem.dtype)))
+
+    def extend(self, problem: Problem, state: State, plan: Plan, error: Array) -> Plan:
+        plan = plan._replace(bonus=jnp.zeros_like(plan.predicted))
+        if self.hessian != "exact":
+            return plan
+        return rarely(state.model.reflected, lambda plan: bent(problem, state, plan, error), plan)
+
+    def holds(self, before: State, after: State) -> Array | bool:
+        """At negative curvature, and at the start, whose Hessian had no multipliers to go by."""
+        if self.hessian != "exact":
+            return False
+        unknown = (before.age == 0) & (max_abs(before.plan.y) == 0) & (max_abs(after.plan.y) > 0)
+        return (after.plan.bonus > 0) | unknown
 
     def ratio(self, problem: Problem, state: State, local: Local) -> Array:
         """Actual over predicted decrease. It tends to one as both sink into rounding."""
@@ -99,13 +139,13 @@ class Trusting(Sequential):
 
     def judge(self, problem: Problem, state: State, local: Local) -> tuple[State, Verdict]:
         ratio = jnp.where(local.finite, self.ratio(problem, state, local), -1.0)
-        accepted, good = ratio >= 0.01, ratio >= 0.5
+        accepted, good = ratio >= self.accept_ratio, ratio >= self.good_ratio
         correcting = ~good & _correctable(problem, state, local)
         accepted &= ~correcting | (state.model.length(state.plan.step.s) < 0.99 * state.radius)
         correcting &= ~accepted
         length = state.model.length(state.plan.step.s)
-        radius = jnp.where(good, _grown(state.radius, 2 * length), state.radius)
-        radius = jnp.where(accepted | correcting, radius, 0.4 * jnp.minimum(radius, length))
+        radius = jnp.where(good, _grown(state.radius, self.grow * length), state.radius)
+        radius = jnp.where(accepted | correcting, radius, self.shrink * jnp.minimum(radius, length))
         return state._replace(radius=radius), Verdict(accepted, correcting, jnp.asarray(True))
 
 

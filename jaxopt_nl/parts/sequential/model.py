@@ -53,6 +53,7 @@ class Model(NamedTuple):
         stiffness: That added curvature, row by row: A'diag(stiffness)A.
         reach: The size of each variable. A radius is a multiple of it.
         unit: The lengths in which the model is well scaled.
+        reflected: Whether W has negative curvature that no stiffness removed, and B its opposite.
     """
 
     local: Local
@@ -61,6 +62,7 @@ class Model(NamedTuple):
     stiffness: Array
     reach: Array
     unit: Array
+    reflected: Array
 
     def subproblem(self, problem: Problem, radius: Array | float, weights: Array) -> ElasticQP:
         """The model with l1 penalties on its rows, within the bounds and a box of `radius`."""
@@ -122,7 +124,7 @@ def blank_model(problem: Problem, x: Array, solver: Any) -> Model:
     problem.require_dense(max(order, m), order, solver, "AugmentedLagrangian")
     rows, ones, identity = jnp.zeros(m, x.dtype), jnp.ones_like(x), jnp.eye(n, dtype=x.dtype)
     local = Local(x, jnp.zeros((), x.dtype), ones, rows, jnp.zeros((m, n), x.dtype))
-    return Model(local, identity, identity, rows, ones, ones)
+    return Model(local, identity, identity, rows, ones, ones, jnp.asarray(False))
 
 
 def objective_size(local: Local, reach: Array) -> Array:
@@ -179,7 +181,8 @@ def build_model(
     gamma, matrix, definite = while_loop(lambda at: ~at[2] & (at[0] < most), attempt, first)
     gamma, matrix = rarely(~definite, reflect, (gamma, matrix))
     stiffness = jnp.where(definite, divide(divide(shares(gamma), norms), norms), 0.0)
-    return Model(local, hessian, matrix / unit[:, None] / unit[None, :], stiffness, reach, unit)
+    convex = matrix / unit[:, None] / unit[None, :]
+    return Model(local, hessian, convex, stiffness, reach, unit, ~definite)
 
 
 def linear_curvature(local: Local, y: Array, reach: Array) -> Array:

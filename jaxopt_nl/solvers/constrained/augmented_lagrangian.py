@@ -20,8 +20,6 @@ from jaxopt_nl.solvers.bounded.lbfgsb import LBFGSB
 _PROBES = 4  # Jacobian-vector products that estimate the norms of all rows.
 _FORCING = 0.03  # A round ends once ∇Φ is this share of what new multipliers would add to it.
 _ROUND_STEPS = 500
-_PROGRESS = 0.25  # The penalty grows unless a round cuts the violation to this share.
-_GROWTH = 10.0
 _FUTILE = 12  # Rounds in a row without progress that end the solve.
 
 
@@ -62,12 +60,14 @@ class AugmentedLagrangian(Solver):
 
     whose gradient is that of the Lagrangian at y, and then sets u = y. The multipliers converge
     linearly, with a factor O(1/ρ). Each row's ρ is divided by its squared gradient norm, and all
-    grow tenfold after a round that fails to cut the violation to a quarter.
+    grow after a round that fails to cut the violation enough.
 
     Attributes:
         penalty: The first ρ, relative to the largest entry of ∇f over the distance to feasibility
             (1 at least).
         memory: The number of steps that `LBFGSB` remembers.
+        progress: The share of the violation that a round may leave.
+        grow: The factor on ρ after a round that leaves more.
 
     Examples:
         >>> solution = nl.minimize(
@@ -82,10 +82,14 @@ class AugmentedLagrangian(Solver):
 
     penalty: float = 10.0
     memory: int = 10
+    progress: float = 0.25
+    grow: float = 10.0
 
     def validate(self) -> None:
         self.require(self.penalty > 0, "penalty", "positive")
         self.require(self.memory >= 1, "memory", "at least 1")
+        self.require((self.progress > 0) & (self.progress < 1), "progress", "between 0 and 1")
+        self.require(self.grow >= 1, "grow", "at least 1")
 
     def default_max_steps(self, problem: Problem) -> int:
         return 20000
@@ -121,7 +125,7 @@ class AugmentedLagrangian(Solver):
         futile = jnp.where(ends & ~tired, jnp.where(in_vain, state.futile + 1, 0), state.futile)
         following = now._replace(
             multipliers=jnp.where(escaped | ~jnp.isfinite(y), now.multipliers, y),
-            penalty=_next_penalty(problem, now, violation, escaped, tired, stalled),
+            penalty=self._next_penalty(problem, now, violation, escaped, tired, stalled),
             anchor=jnp.where(escaped, now.anchor, descent.point.x),
         )
         # Multipliers that dwarf ∇f and still balance each other show a least violation.
@@ -132,6 +136,24 @@ class AugmentedLagrangian(Solver):
         descent = select(ends, inner.reopen(descent), descent)
         state = State(descent, select(ends, following, now), jnp.where(ends, -1, steps), futile)
         return state, Report(point, accepted, stop, duals, pull)
+
+    def _next_penalty(
+        self,
+        problem: Problem,
+        now: Round,
+        violation: Array,
+        escaped: Array,
+        tired: Array,
+        stalled: Array,
+    ) -> Array:
+        """ρ after a round. It falls once all it does is to magnify rounding error."""
+        rounding = violation <= 100 * problem.eps * jnp.maximum(_norm(now.anchor), 1.0)
+        slow = (violation > self.progress * now.violation) & (now.violation > 0) & ~tired
+        lower = jnp.where(
+            stalled, now.penalty / self.grow, jnp.where(slow, now.penalty / 2, now.penalty)
+        )
+        higher = jnp.where(slow | escaped, self.grow * now.penalty, now.penalty)
+        return jnp.where(rounding & ~escaped, lower, higher)
 
     def _open(self, problem: Problem, last: Round, point: Point) -> Round:
         """The round that begins at a point, in the units found there."""
@@ -157,17 +179,6 @@ def augment(problem: Problem, now: Round, point: Point) -> tuple[Array, Array, A
     shortfall = jnp.where(slack, u / penalty, rows)
     y = jnp.where(slack, 0.0, u - penalty * rows)
     return y, shortfall, point.value - 0.5 * (shortfall @ (u + y))
-
-
-def _next_penalty(
-    problem: Problem, now: Round, violation: Array, escaped: Array, tired: Array, stalled: Array
-) -> Array:
-    """ρ after a round. It falls once all it does is to magnify rounding error."""
-    rounding = violation <= 100 * problem.eps * jnp.maximum(_norm(now.anchor), 1.0)
-    slow = (violation > _PROGRESS * now.violation) & (now.violation > 0) & ~tired
-    lower = jnp.where(stalled, now.penalty / _GROWTH, jnp.where(slow, now.penalty / 2, now.penalty))
-    higher = jnp.where(slow | escaped, _GROWTH * now.penalty, now.penalty)
-    return jnp.where(rounding & ~escaped, lower, higher)
 
 
 def row_norms(problem: Problem, x: Array) -> Array:

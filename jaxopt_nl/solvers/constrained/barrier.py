@@ -17,7 +17,6 @@ from jaxopt_nl.parts.sequential.globalization import Searching
 from jaxopt_nl.parts.sequential.model import Local, build_model, is_equality, violations
 from jaxopt_nl.parts.sequential.path import Path
 
-_FRACTION = 0.99  # Of the way to a boundary that one step may go.
 _PULL = 1e-3  # A linear term against the push of a lone bound, which would never end.
 
 
@@ -44,6 +43,7 @@ class Barrier(Searching):
             "bfgs" is Powell's damped update.
         line_search: The search on Φ.
         radius: The first limit on a step, in multiples of max(1, |xᵢ|). It adapts.
+        fraction: How much of the way to a boundary one step may go.
 
     Examples:
         >>> disc = lambda x: 2 - x @ x
@@ -56,11 +56,13 @@ class Barrier(Searching):
     hessian: Literal["exact", "bfgs"] = "exact"
     line_search: LineSearch = Armijo(interpolate=True)
     radius: float = 10.0
+    fraction: float = 0.99
 
     def validate(self) -> None:
         super().validate()
         self.require(self.barrier > 0, "barrier", "positive")
         self.require((self.shrink > 0) & (self.shrink < 1), "shrink", "between 0 and 1")
+        self.require((self.fraction > 0) & (self.fraction < 1), "fraction", "between 0 and 1")
 
     def init(self, problem: Problem, start: Start) -> State:
         push = 0.01 * lengths(problem, start.x)
@@ -98,7 +100,7 @@ class Barrier(Searching):
         short = violations(problem, local.values - _margins(problem, path))
         gaps = jnp.concatenate(_gaps(problem, local.x))
         # The logarithm lets a step land so near a curved boundary that the next ones would crawl.
-        near = local.values < 0.5 * (1 - _FRACTION) * state.model.local.values
+        near = local.values < 0.5 * (1 - self.fraction) * state.model.local.values
         slacks = (
             jnp.where(inside, jnp.where(near, 0.0, local.values), 1.0),
             jnp.where(gaps < jnp.inf, gaps, 1.0),
@@ -118,13 +120,13 @@ class Barrier(Searching):
             values=values + error,
             equality=qp.equality | inside,
             softness=softness,
-            lower=jnp.maximum(qp.lower, -_FRACTION * below),
-            upper=jnp.minimum(qp.upper, _FRACTION * above),
+            lower=jnp.maximum(qp.lower, -self.fraction * below),
+            upper=jnp.minimum(qp.upper, self.fraction * above),
         )
         step = solve_elastic(qp, state.plan.step, error.size)
         y = model.multipliers(problem, step)
         rate = jnp.where(inside, -(local.jacobian @ step.s + error) / local.values, 0.0)
-        step = step._replace(s=step.s * (_FRACTION / jnp.max(rate, initial=_FRACTION)))
+        step = step._replace(s=step.s * (self.fraction / jnp.max(rate, initial=self.fraction)))
 
         row_noise = local.row_noise(problem.eps)
         blur = jnp.where(inside, 0.0, row_noise)

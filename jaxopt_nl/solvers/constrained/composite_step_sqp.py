@@ -20,8 +20,6 @@ from jaxopt_nl.parts.sequential.model import (
     violations,
 )
 
-_NORMAL_SHARE = 0.8  # ζ
-
 
 class _Memory(NamedTuple):
     scales: Array
@@ -32,7 +30,7 @@ class _Memory(NamedTuple):
 class CompositeStepSQP(Trusting):
     """Trust-region SQP whose step is s = n + t, judged on f + ρ‖violation‖₂.
 
-    The normal step n gains feasibility within 0.8 of the box. The whole step then minimizes
+    The normal step n gains feasibility within ζ of the box. The whole step then minimizes
     g's + ½s'Bs within the box while it keeps that gain. ρ rises until the predicted decrease is
     at least 0.3ρ times the gain. Inequalities count by their violation, and bounds always hold.
 
@@ -41,9 +39,12 @@ class CompositeStepSQP(Trusting):
             to linearized feasibility, scaled down to fit, and At = 0; it needs that feasibility to
             exist, so an infeasible problem may end as `MAX_STEPS`. "celis_dennis_tapia": n as in
             the first, but t need only keep each |c + As| within |c + An|.
-        hessian: "exact" is the Hessian of the Lagrangian, made convex without changing the
-            Newton step along the active constraints. "bfgs" is Powell's damped update.
+        hessian: "exact" is the Hessian of the Lagrangian. Where that is indefinite along the active
+            constraints, the step follows its negative curvature. "bfgs" is Powell's damped update.
         radius: The first radius, in multiples of max(1, |xᵢ|).
+        accept_ratio: With `good_ratio`, `shrink` and `grow`, the rule for the radius, as in
+            `TrustRegion`.
+        normal_share: ζ.
 
     Examples:
         >>> circle, solver = lambda x: x @ x - 2, nl.CompositeStepSQP(step="vardi")
@@ -54,6 +55,12 @@ class CompositeStepSQP(Trusting):
     step: Literal["byrd_omojokun", "vardi", "celis_dennis_tapia"] = "byrd_omojokun"
     hessian: Literal["exact", "bfgs"] = "exact"
     radius: float = 1.0
+    normal_share: float = 0.8
+
+    def validate(self) -> None:
+        super().validate()
+        share = self.normal_share
+        self.require((share > 0) & (share <= 1), "normal_share", "above 0 and at most 1")
 
     def remember(self, problem: Problem) -> _Memory:
         rows = jnp.ones(problem.m_eq + problem.m_ineq, problem.dtype)
@@ -94,7 +101,7 @@ class CompositeStepSQP(Trusting):
 
     def normal_step(self, problem: Problem, state: State, error: Array) -> Array:
         """Minimize the linearized violation, damped just enough to pick the shortest minimizer."""
-        model, scales, room = state.model, state.memory.scales, _NORMAL_SHARE * state.radius
+        model, scales, room = state.model, state.memory.scales, self.normal_share * state.radius
         values = model.local.values + error
         damping = problem.eps**0.5 * max_abs(scales * violations(problem, values))
         zeros = Step(

@@ -15,7 +15,6 @@ from jaxopt_nl.parts.sequential.globalization import Trusting, agreement
 from jaxopt_nl.parts.sequential.model import Local, objective_size, violations
 
 _SLOTS = 16
-_MARGIN = 1e-4  # γ of the envelope around a pair, and κ of the test for an f-type step.
 
 
 class _Memory(NamedTuple):
@@ -35,9 +34,12 @@ class FilterSQP(Trusting):
     cannot hold within the box, restoration reduces θ alone, until they can and the filter accepts.
 
     Attributes:
-        hessian: "exact" is the Hessian of the Lagrangian, made convex without changing the
-            Newton step along the active constraints. "bfgs" is Powell's damped update.
+        hessian: "exact" is the Hessian of the Lagrangian. Where that is indefinite along the active
+            constraints, the step follows its negative curvature. "bfgs" is Powell's damped update.
         radius: The first radius, in multiples of max(1, |xᵢ|).
+        accept_ratio: With `good_ratio`, `shrink` and `grow`, the rule for the radius, as in
+            `TrustRegion`.
+        margin: κ, and the share of θ by which a trial must improve on a pair.
 
     Examples:
         >>> disc = lambda x: 2 - x @ x
@@ -47,6 +49,11 @@ class FilterSQP(Trusting):
 
     hessian: Literal["exact", "bfgs"] = "exact"
     radius: float = 1.0
+    margin: float = 1e-4
+
+    def validate(self) -> None:
+        super().validate()
+        self.require((self.margin > 0) & (self.margin < 1), "margin", "between 0 and 1")
 
     def remember(self, problem: Problem) -> _Memory:
         one = jnp.ones((), problem.dtype)
@@ -85,20 +92,20 @@ class FilterSQP(Trusting):
         before, after = (self.merit(problem, state, at) for at in (model.local, local))
         linear = self.merit(problem, state, local._replace(values=model.linearized(s)))
         restored = agreement(before - after, before - linear, self._noise(problem, state))
-        lowered = agreement(model.local.value - local.value, -model.change(s), state.plan.noise)
+        lowered = agreement(model.local.value - local.value, _promise(state), state.plan.noise)
         ratio = jnp.where(self._aims_at_f(problem, state), lowered, 1.0)
         acceptable = self._passes(problem, state, self._with_iterate(problem, state), local)
         return jnp.where(state.memory.restoring, restored, jnp.where(acceptable, ratio, -1.0))
 
     def _aims_at_f(self, problem: Problem, state: State) -> Array:
         violation = self.merit(problem, state, state.model.local)
-        return -state.model.change(state.plan.step.s) >= _MARGIN * state.memory.size * violation**2
+        return _promise(state) >= self.margin * state.memory.size * violation**2
 
     def _with_iterate(self, problem: Problem, state: State) -> Filter:
         """The filter with the iterate's pair, unless that is feasible and would bar too much."""
         memory, local = state.memory, state.model.local
         violation = self.merit(problem, state, local)
-        pair = ((1 - _MARGIN) * violation, local.value - _MARGIN * memory.size * violation)
+        pair = ((1 - self.margin) * violation, local.value - self.margin * memory.size * violation)
         feasible = violation <= self._noise(problem, state)
         return select(feasible, memory.filter, memory.filter.add(*pair))
 
@@ -108,3 +115,8 @@ class FilterSQP(Trusting):
 
     def _noise(self, problem: Problem, state: State) -> Array:
         return state.memory.penalty.scales @ state.model.local.row_noise(problem.eps)
+
+
+def _promise(state: State) -> Array:
+    """The decrease in f that the model predicts."""
+    return state.plan.bonus - state.model.change(state.plan.step.s)

@@ -21,9 +21,11 @@ class PenaltySQP(ExactPenalty, Trusting):
     rises until the step makes for feasibility; above the multipliers it gives the SQP step.
 
     Attributes:
-        hessian: "exact" is the Hessian of the Lagrangian, made convex without changing the
-            Newton step along the active constraints. "bfgs" is Powell's damped update.
+        hessian: "exact" is the Hessian of the Lagrangian. Where that is indefinite along the active
+            constraints, the step follows its negative curvature. "bfgs" is Powell's damped update.
         radius: The first radius, in multiples of max(1, |xᵢ|).
+        accept_ratio: With `good_ratio`, `shrink` and `grow`, the rule for the radius, as in
+            `TrustRegion`.
 
     Examples:
         >>> disc = lambda x: 2 - x @ x

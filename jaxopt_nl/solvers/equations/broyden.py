@@ -1,14 +1,18 @@
 """Broyden's method, and the secant method that it becomes in one unknown."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import ClassVar, Literal
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.engine.problem import Problem
+from jaxopt_nl.engine.solver import Report
 from jaxopt_nl.linalg.control import rarely
-from jaxopt_nl.solvers.equations.damping import Damped, Direction, Move
+from jaxopt_nl.linalg.dense import max_abs
+from jaxopt_nl.solvers.equations.damping import Damped, Direction, Move, State
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +24,8 @@ class Broyden(Damped):
 
     Attributes:
         damped: As in `NewtonRaphson`.
-        initial: B₀: the "jacobian" at the start, or the "identity".
+        initial: B₀: the "jacobian" at the start, or the "identity". Then no derivative is taken at
+            all: where B must be reset, differences of F stand in for J.
 
     Examples:
         >>> F = lambda x: jnp.array([x[0] + x[1] - 3, x @ x - 9])
@@ -33,6 +38,11 @@ class Broyden(Damped):
     def remember(self, problem: Problem, x: Array) -> Array:
         return jnp.eye(problem.n, dtype=x.dtype)
 
+    def tick(self, problem: Problem, state: State) -> tuple[State, Report]:
+        if self.initial == "identity":
+            problem = dataclasses.replace(problem, function=_differenced(problem))
+        return super().tick(problem, state)
+
     def turn(self, problem: Problem, inverse: Array, move: Move) -> tuple[Array, Direction]:
         updated, regular = update_inverse(inverse, move.s, move.y, problem.eps**0.75)
         renew = move.refresh | ~regular
@@ -42,6 +52,25 @@ class Broyden(Damped):
             renew, lambda _: jnp.linalg.inv(problem.linearize(move.x).jacobian), updated
         )
         return inverse, Direction(-inverse @ move.residual, -move.residual @ move.residual, renew)
+
+
+def _differenced(problem: Problem) -> Callable[[Array], tuple[Array, None]]:
+    """The problem's function, whose derivative is made of forward differences."""
+    residual = jax.custom_jvp(problem.residual)
+
+    @residual.defjvp
+    def rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        x, F = primals[0], problem.residual(primals[0])
+        moved = x + problem.eps**0.5 * jnp.where(
+            x == 0, 1.0, jnp.maximum(abs(x), 0.01 * max_abs(x))
+        )
+
+        def column(j: Array) -> Array:
+            return (problem.residual(x.at[j].set(moved[j])) - F) / (moved[j] - x[j])
+
+        return F, tangents[0] @ jax.lax.map(column, jnp.arange(problem.n))
+
+    return lambda x: (residual(x), None)
 
 
 def update_inverse(inverse: Array, s: Array, y: Array, margin: float) -> tuple[Array, Array]:

@@ -14,7 +14,6 @@ from jaxopt_nl.linalg.control import rarely, select
 from jaxopt_nl.solvers.equations.models import DenseModel, KrylovModel
 from jaxopt_nl.solvers.equations.progress import is_stationary
 
-_DECREASE = 1e-4
 _SHORTEST_STALE, _SHORTEST_FRESH = 2.0**-3, 2.0**-20  # The least α along each kind of direction.
 
 
@@ -70,17 +69,23 @@ class Damped(Solver):
     a Levenberg-Marquardt step, and if none reduces |F|, the solve ends.
 
     Attributes:
-        damped: Whether to take the first α of 1, ½, ¼, … with |F(x + αp)|² ≤ (1 - 2cα)|F(x)|²,
-            c = 10⁻⁴. Otherwise α = 1 wherever F is finite, and a singular B ends the solve.
+        damped: Whether to take the first α of 1, ½, ¼, … with |F(x + αp)|² ≤ (1 - 2cα)|F(x)|².
+            Otherwise α = 1 wherever F is finite, and a singular B ends the solve.
+        decrease: c, below ½.
         rescuer: The model for the Levenberg-Marquardt step, or None to take none.
         square: Whether the method needs as many equations as unknowns.
     """
 
     damped: bool = True
+    decrease: float = 1e-4
 
     kinds: ClassVar[frozenset[Kind]] = frozenset({Kind.ROOT})
     rescuer: ClassVar[type[DenseModel] | type[KrylovModel] | None] = DenseModel
     square: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require((self.decrease > 0) & (self.decrease < 0.5), "decrease", "between 0 and ½")
 
     def remember(self, problem: Problem, x: Array) -> Any:
         """The method's first memory, a pytree of arrays."""
@@ -109,7 +114,7 @@ class Damped(Solver):
         passed = jnp.isfinite(trial.value) & jnp.any(x != before.x)
         shortest: Array | float = problem.eps
         if self.damped:
-            passed &= trial.value - before.value < _DECREASE * alpha * direction.slope
+            passed &= trial.value - before.value < self.decrease * alpha * direction.slope
             shortest = jnp.where(direction.fresh, _SHORTEST_FRESH, _SHORTEST_STALE)
         accepted = first | passed
         failed = ~accepted & (alpha <= shortest)

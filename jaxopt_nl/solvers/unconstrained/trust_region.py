@@ -17,10 +17,10 @@ from jaxopt_nl.parts.curvature.derivatives import Derivative
 from jaxopt_nl.parts.curvature.secant import Update, check_weight
 from jaxopt_nl.parts.metric import Preconditioner
 from jaxopt_nl.parts.trust_region.model import Memory, Model
-from jaxopt_nl.parts.trust_region.radius import judge_step
+from jaxopt_nl.parts.trust_region.radius import check_rule, judge_step
 
 _LARGEST_EXACT = 200  # unknowns for which the exact step is the default
-_MOST_REJECTIONS = 60  # in a row, which leave 4⁻⁶⁰ of the radius
+_LEAST_SHARE = 4.0**-60  # of the radius, that rejections in a row may leave
 
 
 class _State(NamedTuple):
@@ -38,9 +38,7 @@ class _State(NamedTuple):
 class TrustRegion(Solver):
     """Minimize the model g's + ½s'Hs over √(s'Ms) ≤ Δ, and adjust Δ by how well it predicted f.
 
-    A step that achieves less than a tenth of the predicted decrease is rejected, and Δ becomes a
-    quarter of its length. One on the boundary that achieves three quarters doubles Δ. With an
-    exact or finite-difference Hessian it leaves saddles along negative curvature.
+    With an exact or finite-difference Hessian it leaves saddles along negative curvature.
 
     Attributes:
         step: How the model is minimized, as in `linalg.trust_region_step`. By default "exact" up
@@ -51,6 +49,9 @@ class TrustRegion(Solver):
         radius: The first Δ. By default it is the distance to the model's minimum along -M⁻¹g.
         preconditioner: M⁻¹. By default M = I, except that the "exact" and "dogleg" steps stretch
             variables whose curvature is very far below the largest. Give 1.0 to prevent that.
+        accept_ratio: A step that achieves less than this share of the predicted decrease is
+            rejected, and Δ becomes `shrink` times its length.
+        good_ratio: A step on the boundary that achieves this share multiplies Δ by `grow`.
 
     Examples:
         >>> f = lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2  # g never leaves the axis of the saddle
@@ -63,8 +64,13 @@ class TrustRegion(Solver):
     weight: float | None = None
     radius: float | None = None
     preconditioner: Preconditioner = None
+    accept_ratio: float = 0.1
+    good_ratio: float = 0.75
+    shrink: float = 0.25
+    grow: float = 2.0
 
     def validate(self) -> None:
+        check_rule(self)
         check_weight(self, self.hessian, self.weight)
         if self.radius is not None:
             self.require(
@@ -93,7 +99,7 @@ class TrustRegion(Solver):
         trial = Point(evaluated.x, evaluated.value, evaluated.gradient)
 
         ratio = _ratio(state, trial)
-        accepted, radius = judge_step(ratio, state.radius, tried.norm, tried.boundary)
+        accepted, radius = judge_step(self, ratio, state.radius, tried.norm, tried.boundary)
         accepted, radius = accepted | first, jnp.where(first, state.radius, radius)
         point = select(accepted, trial, before)
         rejections = jnp.where(accepted, 0, state.rejections + 1)
@@ -102,7 +108,8 @@ class TrustRegion(Solver):
         step, radius, saddle = model.minimize(memory, point, radius, first & (self.radius is None))
 
         lost = jnp.all(point.x + step.s == point.x) & ~(accepted & step.boundary)
-        stalled = lost | ~(step.decrease > 0) | (rejections > _MOST_REJECTIONS)
+        spent = self.shrink ** rejections.astype(problem.dtype) < _LEAST_SHARE
+        stalled = lost | ~(step.decrease > 0) | spent
         height = jnp.maximum(jnp.abs(before.value), jnp.abs(point.value))
         noise = jnp.where(accepted, problem.eps**0.5 * height, state.noise)
         lowest = jnp.minimum(state.lowest, point.value)
