@@ -11,7 +11,7 @@ from jax import Array
 from jaxopt_nl.engine import errors, losses, structure
 from jaxopt_nl.engine.errors import Evidence
 from jaxopt_nl.engine.problem import Duals, Kind, Problem
-from jaxopt_nl.linalg.control import vary, varying_axes
+from jaxopt_nl.linalg.control import rarely, vary, varying_axes
 from jaxopt_nl.linalg.dense import divide, max_abs, power_of_two
 from jaxopt_nl.linalg.matrix import Matrix, entries, like, stack
 from jaxopt_nl.optimality.maps import Dense, Operator, Products, evened
@@ -101,6 +101,9 @@ def _of_residual(problem: Problem, x: Array, duals: Duals, dense: bool) -> Expan
         jacobian = Entries(matrix)
     elif dense:
         raw, matrix = value_and_jacobian(problem.residual, x, problem.m_residual)
+        if problem.kind is Kind.ROOT and problem.bounded and matrix.size == 1:
+            lost = ~jnp.isfinite(matrix[0, 0])  # A bracket finds its root without a derivative.
+            matrix = rarely(lost, lambda _: _secant(problem, x, raw), matrix)
         jacobian = Dense(matrix)
     else:
         raw, jacobian = _linearized(problem.residual, x)
@@ -140,6 +143,13 @@ def _of_residual(problem: Problem, x: Array, duals: Duals, dense: bool) -> Expan
     return Expansion(
         problem, units, at, gradient, hessian, product, diagonal, pulls, jacobian, rows
     )
+
+
+def _secant(problem: Problem, x: Array, residual: Array) -> Array:
+    """The slope of a scalar equation over √ε of x, on the side where the bounds leave more room."""
+    step = problem.eps**0.5 * jnp.where(x == 0, 1.0, jnp.abs(x))
+    other = problem.project(x + jnp.where(problem.upper - x > x - problem.lower, step, -step))
+    return divide(problem.residual(other) - residual, other - x)[None]
 
 
 def rescaled(problem: Problem, units: Units | None, offset: Array | None = None) -> Problem:
