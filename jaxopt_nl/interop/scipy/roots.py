@@ -130,6 +130,8 @@ def fsolve(
     options.update(factor=None if factor == _DEFAULT_FACTOR else factor)
     x0 = read_start("x0", x0, flat=False).ravel()
     result = root(func, x0, args, "hybr", fprime, options=options)
+    if result.fun.size != x0.size:
+        raise TypeError(f"func returned {result.fun.size} values for {x0.size} unknowns: use root.")
     if full_output:
         info = {
             name: result[name] for name in ("nfev", "njev", "fjac", "r", "qtf") if name in result

@@ -18,7 +18,8 @@ from jaxopt_nl.diagnostics.table import print_iterate
 from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.engine.solution import Iterate, Solution
 from jaxopt_nl.engine.status import Status
-from jaxopt_nl.interop.scipy.result import OptimizeResult, announce
+from jaxopt_nl.interop.scipy.options import warn
+from jaxopt_nl.interop.scipy.result import OptimizeResult, announce, message
 
 Fields = Callable[[Call, Problem, Solution], dict[str, Any]]
 """What a result holds besides the solution. It is compiled."""
@@ -41,8 +42,18 @@ def run(
     else:
         solution = solve(dataclasses.replace(call, callback=print_iterate if table else None))
     if verbose:
-        announce(solution)
+        report(solution)
     return solution, fields_at(call, fields, solution), stopped
+
+
+def report(solution: Solution) -> None:
+    """Print how a solve ended and, outside a trace, warn if it failed."""
+    announce(solution)
+    if checks.is_concrete(solution.status) and not solution.success:
+        limit = solution.status == int(Status.MAX_STEPS)
+        warn(
+            "Maximum number of iterations has been exceeded." if limit else message(solution.status)
+        )
 
 
 def fields_at(call: Call, fields: Fields, solution: Solution) -> dict[str, Any]:

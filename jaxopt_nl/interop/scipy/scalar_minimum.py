@@ -19,7 +19,7 @@ from jaxopt_nl.engine.status import Status, stop_if
 from jaxopt_nl.interop.scipy import brent, running
 from jaxopt_nl.interop.scipy.functions import Function, read_args, read_points
 from jaxopt_nl.interop.scipy.options import read_method, read_options
-from jaxopt_nl.interop.scipy.result import OptimizeResult, announce, on_host, recoded, summarize
+from jaxopt_nl.interop.scipy.result import OptimizeResult, on_host, recoded, summarize
 
 _METHODS = dict.fromkeys(("brent", "golden", "bounded"))
 _MAXITER = 500
@@ -80,7 +80,7 @@ def minimize_scalar(
     if checks.is_concrete(valid) and not valid:
         raise ValueError("Of three points as bracket, the middle one must lie between and lowest.")
     if settings.verbose:
-        announce(solution)
+        running.report(solution)
     result = summarize(solution, recoded(solution.status, 0, 1, 2), fun=solution.fun)
     result.update({name: on_host(result[name]) for name in set(result) - {"solution", "message"}})
     return result
