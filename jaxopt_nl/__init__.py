@@ -19,6 +19,7 @@ from jaxopt_nl.engine.solution import Iterate, Multipliers, Solution
 from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.sparsity import Sparsity
 from jaxopt_nl.engine.status import Status, stop_if
+from jaxopt_nl.interop import flax as _flax
 from jaxopt_nl.interop.optax import Optax
 from jaxopt_nl.optimality.sensitivity import Implicit
 from jaxopt_nl.parts.line_search.backtracking import Armijo, FullStep, Goldstein, Nonmonotone
@@ -59,6 +60,8 @@ from jaxopt_nl.solvers.unconstrained.nonlinear_cg import NonlinearCG
 from jaxopt_nl.solvers.unconstrained.quasi_newton import QuasiNewton
 from jaxopt_nl.solvers.unconstrained.stochastic_gradient import StochasticGradient
 from jaxopt_nl.solvers.unconstrained.trust_region import TrustRegion
+
+_flax.register_solutions()
 
 __all__ = [
     "ActiveSet",

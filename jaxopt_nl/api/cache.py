@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxopt_nl.api import debugging
 from jaxopt_nl.api.columns import unwrapped
 from jaxopt_nl.runtime.shards import entering, mesh_of
 
@@ -69,6 +70,25 @@ def call_compiled(function: Callable[[Any], Any], readings: Iterable[Any]) -> An
     Arrays and Python numbers in a reading are traced; all else identifies the compiled program.
     If no reading works, the last error is raised.
     """
+    if debugging.is_active():
+        variant = _Variant(function, debugging.checks_nans())
+        return debugging.run(lambda: _call(variant, readings))
+    return _call(function, readings)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Variant:
+    """A function that is traced under the caller's `jax.debug_nans`, though it is run without."""
+
+    function: Callable[[Any], Any]
+    debug_nans: bool
+
+    def __call__(self, reading: Any) -> Any:
+        with jax.debug_nans(self.debug_nans):
+            return self.function(reading)
+
+
+def _call(function: Callable[[Any], Any], readings: Iterable[Any]) -> Any:
     failed: list[_Entry] = []
     error: Exception | None = None
     for entry, leaves in _candidates(function, readings):
@@ -150,6 +170,8 @@ def _find(function: Callable[[Any], Any], reading: Any) -> tuple[_Entry, list[An
     leaves, structure = jax.tree.flatten(reading)
     handles = [None if is_dynamic(leaf) else _Handle(leaf) for leaf in leaves]
     key = (function, structure, tuple(handle and handle.identity for handle in handles))
+    if debugging.wants_values():
+        return _Entry(function, structure, [handle and handle.get for handle in handles]), leaves
     with _lock:
         try:
             if key in _entries:

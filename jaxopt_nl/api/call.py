@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_nl.api import checks, observations, replay
+from jaxopt_nl.api import checks, debugging, observations, replay
 from jaxopt_nl.api.bounds import Sides, is_number_list, read_bounds
 from jaxopt_nl.api.cache import Changeable, wrap
 from jaxopt_nl.api.columns import as_numbers, is_column
@@ -52,7 +52,8 @@ class Call(Changeable):
         mesh, layout = mesh_of(self), Layout.of(self.x0)
         # A record holds for one type of each argument. Minibatches and meshes call for others.
         sampled = self.solver is not None and self.solver.minibatch is not None
-        if sampled or mesh.explicit_axes or mesh.manual_axes or not layout.size:
+        typed = mesh.explicit_axes or mesh.manual_axes
+        if sampled or typed or debugging.wants_values() or not layout.size:
             return None
         pairs = zip(jax.tree.leaves(self.x0), layout.slots, strict=True)
         x = layout.structure.unflatten(

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_nl.api import debugging
 from jaxopt_nl.api.cache import wrap
 from jaxopt_nl.api.integers import call_on_numbers
 from jaxopt_nl.engine.layout import Layout
@@ -54,7 +55,7 @@ def flatten_function(
 def call_user(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)` within a trace, with advice if it cannot be traced."""
     try:
-        return call_on_numbers(function, *arguments)
+        return debugging.noted(call_on_numbers, function, *arguments)
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"{name} uses a Python `if`, `and`, `or`, `max` or `min` on a traced value: "

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_nl.api import checks, defaults, meshes
+from jaxopt_nl.api import checks, debugging, defaults, meshes
 from jaxopt_nl.api.cache import call_compiled, unwrap
 from jaxopt_nl.api.call import Call, function_name, readings
 from jaxopt_nl.api.functions import flatten_function
@@ -100,6 +100,8 @@ def conclude(prepared: Prepared, outcome: Outcome) -> Solution:
 
     history = outcome.history
     if history is not None:
+        if debugging.checks_nans():
+            history = debugging.without_padding(history, outcome.steps)
         history = history._replace(x=jax.vmap(problem.unflatten)(history.x))
     return Solution(
         x=problem.layout.unflatten(found.x),

@@ -19,7 +19,9 @@ from jaxopt_nl.linalg.control import fori_loop, rarely, select, while_loop
 from jaxopt_nl.runtime import native, width
 from jaxopt_nl.runtime.shards import per_shard
 from jaxopt_nl.tracing.lapack import call_guarded
-from jaxopt_nl.tracing.programs import Traced, trace
+from jaxopt_nl.tracing.programs import Traced, equations, trace
+
+_HOST_CALLS = ("debug_callback", "debug_print", "io_callback")
 
 
 class Program(NamedTuple):
@@ -56,8 +58,11 @@ def run(machine: Machine) -> Outcome:
     def assemble(arrays: Sequence[Array]) -> Program:
         return jax.tree.unflatten(structure, [arrays[i] for i in positions])
 
-    # A callback hears from one member at a time, and never from an empty lane.
-    batch = Batch(assemble, (), ((),) * len(distinct), serial=machine.callback is not None)
+    # A callback, also one in the user's function, hears from one member at a time, and never from
+    # an empty lane.
+    tick = equations(assemble(list(distinct.values())).tick.program)
+    serial = any(line.effects and line.primitive.name in _HOST_CALLS for line in tick)
+    batch = Batch(assemble, (), ((),) * len(distinct), serial)
     return _batchable(batch, lax.stop_gradient(list(distinct.values())))
 
 

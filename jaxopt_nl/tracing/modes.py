@@ -1,9 +1,11 @@
 """Both modes of differentiation for functions that offer only one.
 
 A `custom_vjp` has no forward mode and a `while_loop` no reverse mode. `with_jacobian` builds the
-Jacobian in the mode that exists and applies it as a matrix, which works in either.
+Jacobian in the mode that exists and applies it as a matrix, which works in either. That is done for
+the function as a whole if one mode suits all of it, and else for each such operation in it.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,51 +14,78 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxopt_nl.tracing.programs import Traced, equations
+from jaxopt_nl.tracing.programs import Traced, apply, equations, interpret, nested_programs, trace
 
 Flat = Callable[..., list[Array]]
 """A function from arrays to a list of arrays."""
 
 _ONE_SIDED = {"custom_vjp_call", "while"}
+_BODIES = {"jit": "jaxpr", "scan": "jaxpr", "cond": "branches", "while": "body_jaxpr"}
 _LARGEST_JACOBIAN = 2**22
+_REFUSALS = (TypeError, ValueError, NotImplementedError, RuntimeError)
 
 
 def in_both_modes(function: Traced, x: Array) -> Any:
     """`function` of x, or an equal function that can be differentiated in either mode."""
-    if not any(eqn.primitive.name in _ONE_SIDED for eqn in equations(function.program)):
+    program, arrays = function.program, [*function.captured, x]
+    if not any(equation.primitive.name in _ONE_SIDED for equation in equations(program)):
         return function
-    forward, reverse = _works(jax.jacfwd, function, x), _works(jax.jacrev, function, x)
-    if forward == reverse:
+
+    def whole(*arrays: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(program, arrays[:-1], arrays[-1])
+
+    def piecewise(*arrays: Array) -> list[Array]:
+        return interpret(program, arrays, _two_sided)
+
+    modes = [m for m in (jax.jacfwd, jax.jacrev) if _jacobian(m, whole, arrays, [len(arrays) - 1])]
+    if len(modes) == 2 and not any(map(_is_one_sided, program.eqns)):
         return function
-    return jax.tree_util.Partial(_call_forward_only if forward else _call_reverse_only, function)
+    flat = with_jacobian(whole, modes, piecewise) if len(modes) == 1 else piecewise
+    return jax.tree_util.Partial(
+        functools.partial(_call, flat, function.results), function.captured
+    )
 
 
-def with_jacobian(function: Flat, jacobian: Callable[..., Any]) -> Flat:
-    """`function`, differentiated to any order by `jacobian`, a transformation like `jax.jacfwd`."""
+def with_jacobian(function: Flat, modes: Sequence[Any], otherwise: Flat | None = None) -> Flat:
+    """`function`, differentiated to any order by the first of `modes` that works.
+
+    Args:
+        function: The function.
+        modes: Transformations like `jax.jacfwd`.
+        otherwise: An equal function, to differentiate in the inputs for which none works.
+    """
+    known: dict[Any, Flat | None] = {}
 
     @jax.custom_jvp
     def wrapped(*arrays: Array) -> list[Array]:
         return function(*arrays)
 
+    def blocks_for(arrays: Sequence[Array], moving: list[int]) -> Flat | None:
+        key = (*moving, *map(jax.typeof, arrays))
+        if key not in known:
+            found = next(
+                filter(None, (_jacobian(m, function, arrays, moving) for m in modes)), None
+            )
+            known[key] = found and with_jacobian(found, _likely_modes(found, modes[0]))
+        return known[key]
+
     def rule(arrays: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Any]]:
-        moving = moving_indices(tangents)
-        results = wrapped(*arrays)
-        smooth = [k for k, result in enumerate(results) if _is_inexact(result)]
+        moving, kinds = moving_indices(tangents), jax.eval_shape(function, *arrays)
+        smooth = [k for k, kind in enumerate(kinds) if moving and _is_inexact(kind)]
+        at, directions = [arrays[i] for i in moving], [tangents[i] for i in moving]
+        inputs, outputs = sum(t.size for t in directions), sum(kinds[k].size for k in smooth)
 
-        def smooth_results(*at: Array) -> list[Array]:
-            everything = function(*at)
-            return [everything[k] for k in smooth]
-
-        def blocks(*at: Array) -> list[Array]:
-            return jax.tree.leaves(jacobian(smooth_results, argnums=tuple(moving))(*at))
-
-        directions = [tangents[i] for i in moving]
-        inputs, outputs = sum(t.size for t in directions), sum(results[k].size for k in smooth)
-        if jacobian is jax.jacrev and outputs > 1 and inputs * outputs > _LARGEST_JACOBIAN:
-            changes = _push_by_two_pulls(smooth_results, arrays, moving, directions)
-        else:
-            block = iter(with_jacobian(blocks, jacobian)(*arrays))
-            changes = [_apply(block, directions, results[k].dtype) for k in smooth]
+        results: Any = None
+        changes: Any = None if smooth else []
+        if modes[0] is jax.jacrev and outputs > 1 and inputs * outputs > _LARGEST_JACOBIAN:
+            changes = _push_by_two_pulls(_restricted(function, arrays, moving), at, directions)
+        if changes is None and (blocks := blocks_for(arrays, moving)):
+            found = iter(blocks(*arrays))
+            results = [next(found) for _ in kinds]
+            changes = [_apply(found, directions, kinds[k].dtype) for k in smooth]
+        if changes is None:  # Without another way, JAX says what stands in this one.
+            changes = jax.jvp(_restricted(otherwise or function, arrays, moving), at, directions)[1]
+        results = results or wrapped(*arrays)
         by_index = dict(zip(smooth, changes, strict=True))
         return results, [
             by_index[k] if k in by_index else zero_from_primal(result)
@@ -83,38 +112,117 @@ def _apply(blocks: Any, directions: list[Array], dtype: Any) -> Array:
     return sum(terms[1:], terms[0])
 
 
-def _push_by_two_pulls(
-    function: Flat, arrays: Sequence[Array], moving: list[int], directions: list[Array]
-) -> list[Array]:
-    """J v as the transpose of w -> J'w, for Jacobians too large to form."""
-    results, pull = jax.vjp(
-        lambda *at: function(*replaced(arrays, moving, at)), *(arrays[i] for i in moving)
-    )
-    return jax.vjp(pull, jax.tree.map(jnp.zeros_like, results))[1](tuple(directions))[0]
+def _restricted(function: Flat, arrays: Sequence[Array], moving: list[int]) -> Flat:
+    """The results that have derivatives, as a function of the moving inputs."""
+    return lambda *at: list(filter(_is_inexact, function(*replaced(arrays, moving, at))))
 
 
-def _call_one_sided(function: Traced, x: Array, jacobian: Callable[..., Any]) -> Any:
-    def flat(*arrays: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(function.program, arrays[1:], arrays[0])
+def _jacobian(mode: Any, function: Flat, arrays: Sequence[Array], moving: list[int]) -> Any:
+    """The traced function from the inputs to the results and the Jacobian's blocks, or None."""
 
-    results = with_jacobian(flat, jacobian)(x, *function.captured)
-    return jax.tree.unflatten(function.results, results)
+    def blocks(*arrays: Array) -> list[Array]:
+        def both(*at: Array) -> tuple[list[Array], list[Array]]:
+            results = function(*replaced(arrays, moving, at))
+            return list(filter(_is_inexact, results)), results
 
+        derivative = mode(both, argnums=tuple(range(len(moving))), has_aux=True)
+        jacobian, results = derivative(*(arrays[i] for i in moving))
+        return [*results, *jax.tree.leaves(jacobian)]
 
-def _call_forward_only(function: Traced, x: Array) -> Any:
-    return _call_one_sided(function, x, jax.jacfwd)
-
-
-def _call_reverse_only(function: Traced, x: Array) -> Any:
-    return _call_one_sided(function, x, jax.jacrev)
-
-
-def _works(mode: Callable[..., Any], function: Traced, x: Array) -> bool:
     try:
-        traced = jax.make_jaxpr(mode(lambda at: jnp.sum(function(at)[0])))(x)
-    except (TypeError, ValueError, NotImplementedError):
+        traced = trace(blocks, *arrays)
+    except _REFUSALS:
+        return None
+    return None if "custom_lin" in _primitives(traced) else traced
+
+
+def _likely_modes(traced: Traced, first: Any) -> list[Any]:
+    """The modes to try on a Jacobian: forward ones if it has a loop, else the last one first."""
+    if "while" in _primitives(traced):
+        return [functools.partial(_jacfwd_of_loops, _without_rule), jax.jacrev]
+    return [jax.jacrev, jax.jacfwd] if first is jax.jacrev else [jax.jacfwd, jax.jacrev]
+
+
+def _without_rule(equation: Any, inputs: list[Any]) -> list[Any]:
+    """The code of a `custom_vjp`, which is what JAX too differentiates in a second derivative."""
+    called = equation.params["call_jaxpr"]
+    return interpret(called.jaxpr, [*called.consts, *inputs], _forward_rule(_without_rule))
+
+
+def _forward_rule(custom: Any) -> Any:
+    """A rule for `interpret` that hands each `custom_vjp` to `custom`, also within loops."""
+
+    def rule(equation: Any, inputs: list[Any]) -> list[Any]:
+        if equation.primitive.name == "custom_vjp_call":
+            return custom(equation, inputs)
+        if not _is_one_sided(equation):
+            return apply(equation, *inputs)
+        return _with_bodies(equation, inputs, rule)
+
+    return rule
+
+
+def _jacfwd_of_loops(custom: Any, function: Flat, **options: Any) -> Any:
+    """`jax.jacfwd` for loops that hold a `custom_vjp`, as an adjoint ODE solve does."""
+
+    def replay(*at: Array) -> Any:
+        traced = trace(function, *at)
+        flat = interpret(traced.program, [*traced.captured, *at], _forward_rule(custom))
+        return jax.tree.unflatten(traced.results, flat)
+
+    return jax.jacfwd(replay, **options)
+
+
+def _push_by_two_pulls(function: Flat, at: list[Array], directions: list[Array]) -> Any:
+    """J v as the transpose of w -> J'w, for Jacobians too large to form; None if that fails."""
+    try:
+        results, pull = jax.vjp(function, *at)
+        return jax.vjp(pull, jax.tree.map(jnp.zeros_like, results))[1](tuple(directions))[0]
+    except _REFUSALS:
+        return None
+
+
+def _two_sided(equation: Any, inputs: list[Any]) -> list[Any]:
+    """The results of an equation, with both modes for each operation in it."""
+    name = equation.primitive.name
+    if not _is_one_sided(equation):
+        return apply(equation, *inputs)
+    if name in _BODIES and name != "while":
+        return _with_bodies(equation, inputs, _two_sided)
+    forward = functools.partial(_jacfwd_of_loops, _two_sided)
+    modes: list[Any] = [forward] if name == "while" else [jax.jacrev, forward]
+    return with_jacobian(functools.partial(apply, equation), modes)(*map(jnp.asarray, inputs))
+
+
+def _with_bodies(equation: Any, inputs: list[Any], rule: Any) -> list[Any]:
+    """The results of an equation whose nested programs are replayed by `rule`."""
+
+    def rewritten(body: Any) -> Any:
+        replay = jax.make_jaxpr(lambda *at: interpret(body.jaxpr, [*body.consts, *at], rule))
+        return replay(*body.in_avals)
+
+    if (key := _BODIES.get(equation.primitive.name)) is None:
+        return apply(equation, *inputs)
+    bodies = equation.params[key]
+    bodies = tuple(map(rewritten, bodies)) if isinstance(bodies, tuple) else rewritten(bodies)
+    return apply(equation, *inputs, **{key: bodies})
+
+
+def _is_one_sided(equation: Any) -> bool:
+    """Whether an equation may lack a mode. What has a `custom_jvp` around it does not."""
+    name = equation.primitive.name
+    if name in ("custom_jvp_call", "custom_vmap_call"):
         return False
-    return all(eqn.primitive.name != "custom_lin" for eqn in equations(traced.jaxpr))
+    inner = (line for program in nested_programs(equation) for line in program.eqns)
+    return name in _ONE_SIDED or any(map(_is_one_sided, inner))
+
+
+def _call(flat: Flat, results: Any, captured: list[Any], x: Array) -> Any:
+    return jax.tree.unflatten(results, flat(*captured, x))
+
+
+def _primitives(traced: Traced) -> set[str]:
+    return {equation.primitive.name for equation in equations(traced.program)}
 
 
 def _is_inexact(array: Any) -> bool:
