@@ -35,17 +35,19 @@ def linear_solve(operator: Operator, side: Array, solve: Solve, transposed: Solv
 
     # An operator that ends in a psum captures data that differ by device. JAX then types all the
     # inputs of the solve so, and its result, although the programs were traced for other types.
-    def shared(value: Array, like: Any) -> Array:
+    def shared(value: Array, like: Array) -> Array:
         axes = tuple(extra - varying_axes(like))
-        return lax.pmax(value.astype(side.dtype if value.dtype == bool else value.dtype), axes)
+        if not axes:
+            return value
+        number = value.astype(side.dtype) if value.dtype == bool else value
+        return lax.pmax(number, axes).astype(value.dtype)
 
     def retyped(function: Operator) -> Callable[..., Array]:
         closed = jax.make_jaxpr(function)(side)
         captured = vary(closed.consts, extra)
 
         def call(*arguments: Any) -> Array:
-            pairs = zip(captured, closed.consts, strict=True)
-            consts = [shared(new, old).astype(old.dtype) for new, old in pairs]
+            consts = list(map(shared, captured, closed.consts))
             v = lax.pmean(arguments[-1], tuple(extra))
             return vary(jax.core.eval_jaxpr(closed.jaxpr, consts, v)[0], extra)
 
