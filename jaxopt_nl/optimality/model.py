@@ -43,6 +43,11 @@ def is_factored(problem: Problem, solver: Solver) -> bool:
     return affordable and (problem.n <= SMALL or solver.factors(problem))
 
 
+def most_products(problem: Problem) -> int:
+    """The limit on conjugate gradients with a factor: two for each weak direction, up to 29."""
+    return min(2 * problem.n + 2, 60)
+
+
 class Correction(NamedTuple):
     """The Newton step to the solution of the model.
 
@@ -50,11 +55,13 @@ class Correction(NamedTuple):
         x: The step in x.
         y: The step in the multipliers.
         longest: The share of it that keeps the inactive constraints.
+        damped: The step in x from the factor alone, which hardly moves along weak directions.
     """
 
     x: Array
     y: Array
     longest: Array
+    damped: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,10 +113,38 @@ class LocalModel:
         """The problem, in the units of the model."""
         return self.expansion.problem
 
-    @property
+    @functools.cached_property
     def reach(self) -> Array:
         """The size of each unknown, or of the others in its own equation if that is more."""
         return jnp.maximum(jnp.abs(self.expansion.at.x), self.terms / self.curvature)
+
+    @functools.cached_property
+    def _sizes(self) -> tuple[Array, Array]:
+        """For each of the `residuals`, its terms, and the size at which it would be worth ½."""
+        rows = self.expansion.row_terms
+        if self.problem.kind is Kind.ROOT:
+            return rows, jnp.zeros_like(rows)
+        if self.problem.constrained:
+            rows += self.expansion.jacobian.row_terms(self.reach)
+        squares = jnp.concatenate([self.curvature, self.compliance])
+        return jnp.concatenate([self.terms, rows]), jnp.sqrt(squares)
+
+    @functools.cached_property
+    def backward_error(self) -> Array:
+        """That of the point itself."""
+        return self.backward_error_at(self.expansion.at)
+
+    def backward_error_at(self, at: Evidence) -> Array:
+        """The largest residual over its terms, counting those that f implies but H cannot show."""
+        return max_abs(divide(self.residuals(at), self._terms_with(self.expansion.at.value)))
+
+    def is_balanced(self, hidden: Array | None = None) -> Array:
+        """Whether each residual is within √tol of its terms, and of those that a value implies."""
+        terms = self._sizes[0] if hidden is None else self._terms_with(hidden)
+        return jnp.all(self.residuals(self.expansion.at) <= jnp.sqrt(self.problem.tol) * terms)
+
+    def _terms_with(self, value: Array) -> Array:
+        return self._sizes[0] + self._sizes[1] * jnp.sqrt(2 * jnp.abs(value))
 
     def residuals(self, at: Evidence) -> Array:
         """The forces and rows that vanish at a solution, less what inactive constraints excuse."""
@@ -134,7 +169,7 @@ class LocalModel:
         y, one = jnp.concatenate(at.duals), jnp.ones((), at.x.dtype)
         if isinstance(jacobian, Products) and needs_no_transpose(problem):
             step = gmres(jacobian.push, -at.rows, tol=1e-2, max_steps=limit, memory=8).x
-            return Correction(step, y, one)
+            return Correction(step, y, one, step)
         held = jnp.zeros_like(at.x)
         if problem.bounded:
             held = jnp.where(force > 0, problem.lower, problem.upper) - at.x
@@ -142,17 +177,18 @@ class LocalModel:
         # A force is uncertain by the rounding of terms whose squares, weighted, add up to about f.
         blur = 0.5 * jnp.sqrt(2 * jnp.abs(at.value)) * jnp.sqrt(self.curvature)
         if not problem.constrained:
-            return Correction(held + self.solve(-force, y, limit, blur)[0], y, one)
+            dx, _, damped = self.solve(-force, y, limit, blur)
+            return Correction(held + dx, y, one, held + damped)
 
         released = jnp.where(self.active, 0.0, y)
         force += jacobian.pull(released)
         rows = at.rows + jacobian.push(held)
-        dx, dy = self.solve(-force, -rows, limit, blur + self.terms - expansion.terms)
+        dx, dy, damped = self.solve(-force, -rows, limit, blur + self.terms - expansion.terms)
         change = jnp.where(self.active, 0.0, jacobian.push(held + dx))
         rate = max_abs(divide(jnp.minimum(change, 0.0), at.rows))
         if problem.bounded:
             rate = jnp.maximum(rate, max_abs(divide(dx, errors.room(problem, at.x, -dx))))
-        return Correction(held + dx, dy - released, 1 / jnp.maximum(rate, 1.0))
+        return Correction(held + dx, dy - released, 1 / jnp.maximum(rate, 1.0), held + damped)
 
     @functools.cached_property
     def solve(self) -> Any:
@@ -160,7 +196,7 @@ class LocalModel:
         return self.solver()
 
     def solver(self, product: Operator | None = None) -> Any:
-        """Factor the model. The result is (a, b, limit, blur) -> (dx, dy).
+        """Factor the model. The result is (a, b, limit, blur) -> (dx, dy, the first dx).
 
         `blur` is the size of the terms whose rounding is in a. A `product` replaces the model's H.
         """
@@ -183,11 +219,12 @@ class LocalModel:
             v = scale * v
             return scale * (hessian(v) if rows is None else hessian(v) + rows.pull(rows.push(v)))
 
-        def solve(a: Array, b: Array, limit: Any, blur: Any = 0.0) -> tuple[Array, Array]:
+        def solve(a: Array, b: Array, limit: Any, blur: Any = 0.0) -> tuple[Array, Array, Array]:
             side = a if rows is None else a + rows.pull(root * b)
             steps = jnp.where(accurate & (product is None), 1, limit)
-            dx = scale * _descend(operator, inverse, scale * side, scale * blur, steps, eps)
-            return dx, b if rows is None else root * (root * b - rows.push(dx))
+            dx, first = _descend(operator, inverse, scale * side, scale * blur, steps, eps)
+            dx = scale * dx
+            return dx, b if rows is None else root * (root * b - rows.push(dx)), scale * first
 
         return solve
 
@@ -213,18 +250,18 @@ def _stiffness(expansion: Expansion, pulls: Array) -> Array:
 
 def _descend(
     operator: Operator, inverse: Operator, side: Array, blur: Array, limit: Any, eps: float
-) -> Array:
+) -> tuple[Array, Array]:
     """Preconditioned conjugate gradients, for as long as the slope is more than rounding.
 
     Curvature counts by its magnitude, since only the distance to a stationary point is asked for.
-    A direction without any gets a very long step.
+    A direction without any gets a very long step. The results are the last iterate and the first.
     """
     size = max_abs(side)
     side = divide(side, size)
     blur = eps * (divide(blur, size) + jnp.abs(side))
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, solution, left, direction, before = carry
+        count, solution, first, left, direction, before = carry
         image = inverse(left)
         now = left @ image
         direction = image + divide(now, before) * direction
@@ -233,12 +270,15 @@ def _descend(
         real = (count == 0) | (slope > _norm(blur * direction))
         length = divide(slope, jnp.maximum(jnp.abs(bend), eps * eps * (direction @ direction)))
         length = jnp.where(real, length, 0.0)
+        solution += length * direction
+        first = jnp.where(count == 0, solution, first)
         count = jnp.where(real & (bend > 0), count + 1, limit).astype(jnp.int32)
-        return count, solution + length * direction, left - length * image, direction, now
+        return count, solution, first, left - length * image, direction, now
 
     zero = jnp.zeros_like(side)
-    start: tuple[Array, ...] = (jnp.int32(0), zero, side, zero, jnp.zeros_like(size))
-    return size * while_loop(lambda carry: carry[0] < limit, step, start)[1]
+    start: tuple[Array, ...] = (jnp.int32(0), zero, zero, side, zero, jnp.zeros_like(size))
+    last, first = while_loop(lambda carry: carry[0] < limit, step, start)[1:3]
+    return size * last, size * first
 
 
 def _norm(vector: Array) -> Array:

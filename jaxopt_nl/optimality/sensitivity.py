@@ -21,7 +21,7 @@ from jaxopt_nl.linalg.krylov import as_operator
 from jaxopt_nl.linalg.matrix import as_dense
 from jaxopt_nl.linalg.minres import minres
 from jaxopt_nl.optimality.maps import Products
-from jaxopt_nl.optimality.model import LocalModel, is_factored
+from jaxopt_nl.optimality.model import LocalModel, is_factored, most_products
 from jaxopt_nl.tracing.lapack import call_guarded
 
 DENSE_UNKNOWNS = 1024
@@ -136,7 +136,7 @@ def _weights(model: LocalModel) -> Array:
 
 def _by_factor(model: LocalModel, transposed: bool) -> Solve:
     problem, jacobian = model.problem, model.expansion.jacobian
-    limit, weights = min(2 * problem.n + 2, 60), _weights(model)
+    limit, weights = most_products(problem), _weights(model)
 
     def solve(operator: Operator, side: Array) -> Array:
         # J'J lacks the curvature of the residuals, which the operator has.
@@ -148,7 +148,7 @@ def _by_factor(model: LocalModel, transposed: bool) -> Solve:
                 return jacobian.push(solver(b, b[:0], limit)[0])
             if is_square_root(problem):
                 return solver(jacobian.pull(b), b[:0], limit)[0]
-            return jnp.concatenate(solver(b[: problem.n], -b[problem.n :], limit))
+            return jnp.concatenate(solver(b[: problem.n], -b[problem.n :], limit)[:2])
 
         scale = jnp.ones_like(side) if transposed else weights
         return implicit_solve.refined(operator, side, inverse, scale, problem.eps)
