@@ -84,6 +84,18 @@ def piqp(work: Workload) -> Solve:
     return solve
 
 
+def daqp(work: Workload) -> Callable[[], np.ndarray]:
+    """A dual active-set method in C, on all members, with their rows stacked beforehand."""
+    import daqp
+
+    P, q, G, h, A, b = work.p
+    rows, upper = np.concatenate([A, G], 1), np.concatenate([b, h], 1)
+    lower = np.concatenate([b, np.full_like(h, -1e30)], 1)
+    sense = np.repeat(np.int32([5, 0]), [b.shape[1], h.shape[1]])  # 5 marks an equality.
+    members = list(zip(P, q, rows, upper, lower, strict=True))
+    return lambda: np.array([daqp.solve(*member, sense)[0] for member in members])
+
+
 def scipy_jitted(work: Workload) -> Solve:
     """MINPACK, L-BFGS-B or SLSQP, on functions and derivatives that JAX has compiled."""
     if work.residual:

@@ -23,7 +23,7 @@ FIELD = {
     "valley": "optimistix optimistix/1 optimistix/32 optax optax/1",
     "peak": "jaxopt jaxopt/1 jaxopt/32 optimistix optimistix/32 scipy",
     "logistic": "optimistix optimistix/1 optax/1 jaxopt jaxopt/1 scipy",
-    "qp": "piqp qpax qpax/1 qpax/32",
+    "qp": "daqp piqp qpax qpax/1 qpax/32",
     "hs71": "ipopt fatrop scipy",
     "steer": "ipopt fatrop scipy",
     "denoise": "optax/1 jaxopt/1 optimistix/1 scipy",
@@ -128,6 +128,8 @@ def _runner(name: str, entrant: str, work: Workload) -> Callable[[], Any]:
     peer, _, chunk = entrant.partition("/")
     if peer in ("ipopt", "fatrop"):
         return peers.casadi(work, name, peer, min(128, len(work.x0)))
+    if peer == "daqp":
+        return peers.daqp(work)
     if peer in ("scipy", "piqp"):
         solve = (peers.piqp if peer == "piqp" else peers.scipy_jitted)(work)
         count = 2048 if peer == "piqp" else 512 if work.residual else 128

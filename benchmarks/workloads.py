@@ -53,9 +53,9 @@ class Workload:
         return float(np.mean([max(measure(x[i], self.member(i)[1])[1:]) <= tol for i in picks]))
 
 
-def valley(size: int = 8192) -> Workload:
+def valley(size: int = 8192, seed: int = 0) -> Workload:
     """Chained Rosenbrock in 10 unknowns, steepness 1 to 100: cheap function, uneven counts."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
 
     def fun(x: Array, p: Any) -> Array:
         return jnp.sum(p * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
@@ -63,9 +63,9 @@ def valley(size: int = 8192) -> Workload:
     return Workload(rng.uniform(-2, 2, (size, 10)), 10 ** rng.uniform(0, 2, size), fun)
 
 
-def peak(size: int = 8192) -> Workload:
+def peak(size: int = 8192, seed: int = 0) -> Workload:
     """Fit a Gaussian peak on a background to 64 noisy samples, from one fixed guess."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     t = np.linspace(-1, 1, 64)
 
     def residual(x: Any, y: Any) -> Array:
@@ -77,9 +77,9 @@ def peak(size: int = 8192) -> Workload:
     return Workload(x0, y, lambda x, y: 0.5 * jnp.sum(residual(x, y) ** 2), residual)
 
 
-def logistic(size: int = 512) -> Workload:
+def logistic(size: int = 512, seed: int = 0) -> Workload:
     """Ridge logistic regression, 32 weights and 256 samples a member: the function dominates."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     features = rng.normal(size=(size, 256, 32)) * np.logspace(0, -1, 32)
     score = np.einsum("bij,bj->bi", features, rng.normal(size=(size, 32)))
     labels = np.sign(score + rng.logistic(size=score.shape))
@@ -91,9 +91,9 @@ def logistic(size: int = 512) -> Workload:
     return Workload(np.zeros((size, 32)), (features, labels, 10 ** rng.uniform(-4, -1, size)), fun)
 
 
-def qp(size: int = 2048) -> Workload:
+def qp(size: int = 2048, seed: int = 0) -> Workload:
     """Dense convex QP, p = (P, q, G, h, A, b): 16 unknowns, 24 rows Gx <= h, 4 rows Ax = b."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     root, G, A = (rng.normal(size=(size, rows, 16)) for rows in (16, 24, 4))
     P = root @ root.transpose(0, 2, 1) / 16 + 0.01 * np.eye(16)
     inside = rng.normal(size=(size, 16, 1))
@@ -108,9 +108,9 @@ def qp(size: int = 2048) -> Workload:
     )
 
 
-def hs71(size: int = 4096) -> Workload:
+def hs71(size: int = 4096, seed: int = 0) -> Workload:
     """Hock-Schittkowski 71 with varied right-hand sides and starts: a tiny nonconvex program."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     return Workload(
         rng.uniform(1, 5, (size, 4)),
         rng.uniform([15, 30], [35, 50], (size, 2)),
@@ -121,12 +121,12 @@ def hs71(size: int = 4096) -> Workload:
     )
 
 
-def steer(size: int = 256) -> Workload:
+def steer(size: int = 256, seed: int = 0) -> Workload:
     """Drive a unicycle past a disc in 10 stages: 50 unknowns, 30 equalities, 10 inequalities.
 
     x.reshape(10, 5) has rows (speed, turn rate, east, north, heading); p is the starting pose.
     """
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     pose = rng.uniform([-3, -1, -1], [-2, 1, 1], (size, 3))
 
     def fun(x: Array, p: Any) -> Array:
@@ -148,9 +148,9 @@ def steer(size: int = 256) -> Workload:
     return Workload(x0, pose, fun, eq=eq, ineq=ineq, bounds=(-limit, limit))
 
 
-def denoise(size: int = 1) -> Workload:
+def denoise(size: int = 1, seed: int = 0) -> Workload:
     """One large problem: smoothed total-variation denoising of a 512 x 512 image."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     image = np.kron(rng.uniform(size=(size, 8, 8)), np.ones((64, 64)))
     image = image + rng.normal(0, 0.1, image.shape)
 

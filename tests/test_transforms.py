@@ -113,7 +113,7 @@ def test_float64_in_a_pool_under_scan_nested_vmap_and_two_derivatives(cls, monke
 
 
 @every_solver
-def test_float32_without_x64_runs_and_lowers_for_accelerators(cls, monkeypatch):
+def test_float32_without_x64_runs_and_lowers_for_accelerators(cls):
     solve, factor = problem_for(cls)
     p, start = np.linspace(0.6, 1.4, 5, dtype="float32"), np.full(5, 0.3, "float32")
     with jax.enable_x64(False):
@@ -127,7 +127,6 @@ def test_float32_without_x64_runs_and_lowers_for_accelerators(cls, monkeypatch):
         }
         np.testing.assert_allclose(solution.x[:, 0], factor * p**2, atol=1e-3)
 
-        monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
         slope = jax.jit(jax.vmap(jax.grad(lambda p, start: solve(p, start).x[0])))
         module = jax.export.export(slope, platforms=("cuda", "tpu"))(p, start).mlir_module()
     assert "stablehlo.while" in module

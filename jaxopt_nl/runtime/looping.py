@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_nl.linalg import loops
-from jaxopt_nl.linalg.control import stored
-from jaxopt_nl.tracing.programs import CALLS, apply, interpret, nested_programs
+from jaxopt_nl.linalg.control import stored, vary, varying_axes
+from jaxopt_nl.runtime.primitives import FOLDS, guards_library, product_axes, product_sizes
+from jaxopt_nl.tracing.programs import CALLS, apply, interpret, nested_programs, scan_counts
 
 LIBRARY_REDUCTION = 4096
 """XLA reduces an array of this many entries, or more, with a library."""
@@ -21,7 +22,6 @@ NESTING = frozenset({*_CALLS, "cond", "custom_linear_solve", "scan", "while"})
 """Primitives that only run other programs."""
 
 _SCATTERS = {"scatter", "scatter-add", "scatter-mul", "scatter-min", "scatter-max", "scatter-sub"}
-_FOLDS = {"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod", "reduce_sum"}
 _RECOMPUTED = {"sin", "cos"}  # Costly, yet XLA would work them out anew for each reader.
 _LARGEST_PRODUCT = 2**18  # Multiplications in a matrix product, beyond which a library is faster.
 
@@ -50,7 +50,7 @@ def _cpu_programs(equation: Any) -> list[Any]:
 def handles(equation: Any) -> bool:
     """Whether this operation, which may need a library, needs none once replayed."""
     name = equation.primitive.name
-    if name in _FOLDS:
+    if name in FOLDS:
         return _slab(equation)[1] > 0
     if name in loops.PRIMITIVES:
         return loops.suits(name, equation.invars[0].aval)
@@ -59,7 +59,7 @@ def handles(equation: Any) -> bool:
     if name != "dot_general":
         return False
     dtypes = {variable.aval.dtype for variable in (*equation.invars, *equation.outvars)}
-    sizes = _product_sizes(equation)
+    sizes = product_sizes(equation)
     # XLA turns an inner product into a reduction, so a long one goes to the library too.
     small = sizes[2] < LIBRARY_REDUCTION and math.prod(sizes) <= _LARGEST_PRODUCT
     return small and len(dtypes) == 1 and dtypes.pop().itemsize >= 4
@@ -72,7 +72,10 @@ def replay(program: Any, values: Sequence[Any]) -> list[Any]:
     def rule(equation: Any, inputs: list[Any]) -> list[Any]:
         if equation.primitive.name == "reduce_max" and _is_short(equation, sizes):
             return [_largest_size(inputs[0], equation.params["axes"])]
-        return _results(equation, inputs)
+        results = _results(equation, inputs)
+        # Within `shard_map`, a stand-in must differ by device as the original's type says.
+        kinds = (variable.aval for variable in equation.outvars)
+        return [vary(r, varying_axes(kind)) for r, kind in zip(results, kinds, strict=True)]
 
     return interpret(program, values, rule)
 
@@ -91,7 +94,7 @@ def _largest_size(sizes: Array, axes: Sequence[int]) -> Array:
 
 def _results(equation: Any, inputs: list[Any]) -> list[Any]:
     name = equation.primitive.name
-    if _guards_library(equation):
+    if guards_library(equation):
         return [jnp.zeros(result.aval.shape, bool) for result in equation.outvars]
     inner = _cpu_programs(equation) if name in NESTING else []
     if any(map(_needs_loop, cpu_equations(*inner))):
@@ -101,22 +104,17 @@ def _results(equation: Any, inputs: list[Any]) -> list[Any]:
     if name in _RECOMPUTED:
         return list(map(stored, apply(equation, *inputs)))
     if _needs_loop(equation):
-        by_parts = _scatter if name in _SCATTERS else _fold if name in _FOLDS else _product
+        by_parts = _scatter if name in _SCATTERS else _fold if name in FOLDS else _product
         return [by_parts(equation, *inputs)]
     return apply(equation, *inputs)
 
 
-def _guards_library(equation: Any) -> bool:
-    """Whether this is the check with which `max_abs` makes up for a library's lost NaNs."""
-    return equation.primitive.name == "jit" and equation.params["name"] == "may_lose_nan"
-
-
 def _needs_loop(equation: Any) -> bool:
-    if equation.primitive.name in (*loops.PRIMITIVES, *_RECOMPUTED) or _guards_library(equation):
+    if equation.primitive.name in (*loops.PRIMITIVES, *_RECOMPUTED) or guards_library(equation):
         return True
     if equation.primitive.name in _SCATTERS:
         return len(equation.invars[1].aval.shape) > 1
-    if equation.primitive.name in _FOLDS:
+    if equation.primitive.name in FOLDS:
         return equation.invars[0].aval.size >= LIBRARY_REDUCTION
     if equation.primitive.name != "dot_general":
         return False
@@ -142,7 +140,7 @@ def _nested(equation: Any, inputs: list[Any]) -> list[Any]:
     if name == "cond":
         return lax.switch(inputs[0], list(map(function, params["branches"])), *inputs[1:])
     if name == "scan":
-        start, carried = _scan_counts(equation)
+        start, carried = scan_counts(equation)
         step = function(params["jaxpr"], *inputs[:start])
 
         def scanned(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
@@ -167,47 +165,16 @@ def _nested(equation: Any, inputs: list[Any]) -> list[Any]:
     return lax.while_loop(lambda carry: jnp.any(going(*carry)[0]), masked, inputs[end:])
 
 
-def _scan_counts(equation: Any) -> tuple[int, int]:
-    """How many inputs of a scan are constants, and how many are carried.
-
-    Versions of JAX differ in how they record this, but rows always lose an axis in the body.
-    """
-
-    def whole(outside: list[Any], inside: list[Any]) -> int:
-        return sum(a.aval.ndim == b.ndim for a, b in zip(outside, inside, strict=True))
-
-    body = equation.params["jaxpr"]
-    carried = whole(equation.outvars, body.out_avals)
-    return whole(equation.invars, body.in_avals) - carried, carried
-
-
-def _product_axes(equation: Any) -> list[tuple[list[int], list[int], list[int]]]:
-    """For each factor: its batch axes, its own axes and its summed axes."""
-    summed, paired = equation.params["dimension_numbers"]
-    ranks = [len(variable.aval.shape) for variable in equation.invars]
-    own = [[a for a in range(ranks[k]) if a not in (*summed[k], *paired[k])] for k in (0, 1)]
-    return [(list(paired[k]), own[k], list(summed[k])) for k in (0, 1)]
-
-
-def _product_sizes(equation: Any) -> tuple[int, int, int, int]:
-    """The number of matrices, and the rows, inner length and columns of their products."""
-    (batch, rows, inner), (_, columns, _) = (
-        [math.prod(variable.aval.shape[a] for a in group) for group in axes]
-        for variable, axes in zip(equation.invars, _product_axes(equation), strict=True)
-    )
-    return batch, rows, inner, columns
-
-
 def _product(equation: Any, left: Array, right: Array) -> Array:
     """Any matrix product as matrix-vector products, which XLA writes out and vectorizes."""
-    batch, rows, inner, columns = _product_sizes(equation)
+    batch, rows, inner, columns = product_sizes(equation)
     result = equation.outvars[0].aval
     if batch * rows * inner * columns == 0:
         return jnp.zeros(result.shape, result.dtype)
     left, right = (
         lax.transpose(array, sum(axes, [])).reshape(batch, own, inner)
         for array, axes, own in zip(
-            (left, right), _product_axes(equation), (rows, columns), strict=True
+            (left, right), product_axes(equation), (rows, columns), strict=True
         )
     )
     if inner == 1:

@@ -23,36 +23,31 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxopt_nl.linalg.control import vary, varying_axes
 from jaxopt_nl.runtime import looping
+from jaxopt_nl.runtime.primitives import ELEMENTWISE, is_small_and_whole
 from jaxopt_nl.tracing.modes import replaced
 from jaxopt_nl.tracing.programs import Traced, trace
 
 T = TypeVar("T")
 
 _TESTED_VERSIONS = ("0.10.", "0.12.")
-_LARGEST_ARRAY = 2**15
 
-_PLAIN = """
-    abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type broadcast_in_dim
-    cbrt ceil clamp complex concatenate conj convert_element_type copy cos cosh digamma div
-    dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor gather ge gt imag
-    integer_pow iota is_finite le le_to lgamma log log1p logistic lt lt_to max min mul ne neg
-    nextafter not optimization_barrier or pad platform_index pow real rem reshape reshard rev
-    round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice
-    split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack xor
+_MOVING = """
+    bitcast_convert_type broadcast_in_dim concatenate dynamic_slice dynamic_update_slice gather iota
+    optimization_barrier pad platform_index pvary reshape reshard rev slice split squeeze stack tile
+    transpose unstack
 """
 _REDUCING = """
     argmax argmin cummax cummin cumprod cumsum reduce reduce_and reduce_max reduce_min reduce_or
     reduce_prod reduce_sum
 """
-_ALLOWED = frozenset(_PLAIN.split()) | looping.NESTING
+_ALLOWED = ELEMENTWISE | frozenset(_MOVING.split()) | looping.NESTING
 _REDUCTIONS = frozenset(_REDUCING.split())
 
 
 def suits(*functions: Traced) -> bool:
-    """Whether a loop around these functions can, and should, be one kernel."""
+    """Whether a loop around these functions can, and should, be one kernel on a CPU."""
     return (
-        jax.default_backend() == "cpu"
-        and jaxlib.__version__.startswith(_TESTED_VERSIONS)
+        jaxlib.__version__.startswith(_TESTED_VERSIONS)
         and os.environ.get("JAXOPT_NL_NATIVE") != "0"
         and all(obstacle(function.program) is None for function in functions)
     )
@@ -77,7 +72,9 @@ def run(function: Callable[[], T]) -> T:
         return [jnp.where(never, jnp.zeros_like(first), first), *others]
 
     # The barrier keeps XLA from moving constants inside, which would leave them ignored too.
-    arguments = lax.optimization_barrier((jnp.asarray(False), [traced.captured[i] for i in passed]))
+    # One barrier for all would, within `shard_map`, make all differ by device.
+    arguments = jnp.asarray(False), [traced.captured[i] for i in passed]
+    arguments = jax.tree.map(lax.optimization_barrier, arguments)
     results = jax.jit(kernel)(*arguments)
     results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(traced.results, results)
@@ -85,16 +82,8 @@ def run(function: Callable[[], T]) -> T:
 
 def _fits(equation: Any) -> bool:
     name = equation.primitive.name
-    values = [variable.aval for variable in (*equation.invars, *equation.outvars)]
-    if not all(_is_small_and_whole(value) for value in values):
+    if not is_small_and_whole(equation):
         return False
-    if name in _REDUCTIONS and values[0].size < looping.LIBRARY_REDUCTION:
+    if name in _REDUCTIONS and equation.invars[0].aval.size < looping.LIBRARY_REDUCTION:
         return True
     return name in _ALLOWED or looping.handles(equation)
-
-
-def _is_small_and_whole(value: Any) -> bool:
-    if not hasattr(value, "sharding") or any(axis is not None for axis in value.sharding.spec):
-        return False
-    ordinary = getattr(value.dtype, "kind", "") in tuple("biufc")
-    return ordinary and value.size <= _LARGEST_ARRAY

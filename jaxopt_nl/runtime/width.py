@@ -1,4 +1,4 @@
-"""How many lanes a pool gets, and how long they run between refills."""
+"""How many lanes a pool gets, and how long they run at a stretch."""
 
 import math
 from typing import Any
@@ -15,22 +15,46 @@ ACCELERATOR_BYTES = 2**30
 ACCELERATOR_LANES = 2**16
 
 BURST = 4
-"""The number of ticks between two refills."""
+"""The number of ticks between two refills, or two round trips to the host."""
+
+NARROW_BYTES = 2**24
+"""What an accelerator moves in the time of a few launches. No pool is narrowed below that."""
+
+_NARROWING, _POOLS = 8, 3  # Each narrower pool compiles the tick again.
+_LONG_TICK = 2**27  # Bytes that take far longer to move than a round trip.
 
 
 def choose(tick: Traced, data_bytes: int, size: int) -> int:
-    """The number of lanes for `size` members that each bring `data_bytes` of their own."""
-    state = sum(map(_bytes, jax.tree.leaves(tick.shapes)))
-    lane = data_bytes + 2 * state + 2 * _largest_intermediate(tick)
-    if not _on_cpu():
-        return max(1, min(ACCELERATOR_BYTES // lane, ACCELERATOR_LANES, size))
-    lanes = min(CPU_BYTES // lane, CPU_LANES)
+    """The lanes on a CPU, for `size` members that each bring `data_bytes` of their own."""
+    lanes = min(CPU_BYTES // lane_bytes(tick, data_bytes), CPU_LANES)
     # A few lanes pay for masking without filling the vector units.
     return 1 if lanes < 16 else min(2 ** int(math.log2(lanes)), size)
 
 
-def _on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+def lane_bytes(tick: Traced, data_bytes: int) -> int:
+    """About how much one lane touches in a tick."""
+    state = sum(map(_bytes, jax.tree.leaves(tick.shapes)))
+    return data_bytes + 2 * state + 2 * _largest_intermediate(tick)
+
+
+def widest(lane: int) -> int:
+    """The most lanes of this many bytes on an accelerator."""
+    return max(1, min(ACCELERATOR_BYTES // lane, ACCELERATOR_LANES))
+
+
+def narrowed(count: int, lane: int) -> list[int]:
+    """The numbers of lanes that an accelerator runs as a batch of `count` members drains."""
+    counts = [count]
+    while (
+        len(counts) < _POOLS and counts[-1] * lane > NARROW_BYTES and counts[-1] >= 2 * _NARROWING
+    ):
+        counts.append(counts[-1] // _NARROWING)
+    return counts
+
+
+def burst(count: int, lane: int) -> int:
+    """How many ticks an accelerator makes before it asks whether to go on."""
+    return 1 if count * lane > _LONG_TICK else BURST
 
 
 def _largest_intermediate(tick: Traced) -> int:

@@ -19,7 +19,7 @@ from jaxopt_nl.tracing.programs import Traced, apply, interpret, nested_programs
 
 T = TypeVar("T")
 
-_ROUTINES = frozenset(
+ROUTINES = frozenset(
     """cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd
     triangular_solve tridiagonal""".split()  # noqa: SIM905
 )
@@ -49,7 +49,7 @@ def _exposed(program: Any) -> bool:
 def _calls_library(equation: Any) -> bool:
     if equation.primitive.name == "custom_vmap_call":
         return False
-    return equation.primitive.name in _ROUTINES or any(map(_exposed, nested_programs(equation)))
+    return equation.primitive.name in ROUTINES or any(map(_exposed, nested_programs(equation)))
 
 
 def _results(equation: Any, inputs: list[Any]) -> list[Any]:
@@ -58,7 +58,7 @@ def _results(equation: Any, inputs: list[Any]) -> list[Any]:
         return original(*inputs)
     if name == "triangular_solve":
         return [_triangular_solve(*inputs, **equation.params)]
-    if name in _ROUTINES:
+    if name in ROUTINES:
         return _differentiated_as(original, functools.partial(matrix_by_matrix, original))(*inputs)
     if name == "custom_jvp_call":
         inner = _rewritten(equation.params["call_jaxpr"])

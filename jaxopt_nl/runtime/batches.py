@@ -1,0 +1,98 @@
+"""A machine as traced programs, and a batch of members that run it."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_nl.engine.loop import Outcome, Progress, State, is_running
+from jaxopt_nl.linalg.control import fori_loop, select, while_loop
+from jaxopt_nl.tracing.programs import Traced
+
+
+class Program(NamedTuple):
+    """A machine whose data are explicit leaves, so that lanes can be given different data."""
+
+    init: Traced
+    tick: Traced
+    settle: Traced
+
+
+class Batch(NamedTuple):
+    """Members indexed by `shape`. Array i has, in front, the batch axes that `axes[i]` marks."""
+
+    assemble: Callable[[Sequence[Array]], Program]
+    shape: tuple[int, ...]
+    axes: tuple[tuple[bool, ...], ...]
+    serial: bool
+
+    @property
+    def size(self) -> int:
+        """The number of members."""
+        return math.prod(self.shape)
+
+    def members(self, arrays: Sequence[Array], index: Array) -> list[Array]:
+        """The data of the members at `index`. Arrays that all members share are passed through."""
+        along = [index]
+        for length in reversed(self.shape[1:]):
+            along[:1] = lax.div(along[0], jnp.int32(length)), lax.rem(along[0], jnp.int32(length))
+        taken = []
+        for array, axes in zip(arrays, self.axes, strict=True):
+            at = tuple(i for i, mapped in zip(along, axes, strict=True) if mapped)
+            taken.append(
+                array.at[at].get(mode="clip", wrap_negative_indices=False) if at else array
+            )
+        return taken
+
+    def member_bytes(self, arrays: Sequence[Array]) -> int:
+        """The size of the data that each member has for itself."""
+        ranks = zip(arrays, map(sum, self.axes), strict=True)
+        return sum(math.prod(a.shape[rank:]) * a.dtype.itemsize for a, rank in ranks if rank)
+
+    def blank(self, arrays: Sequence[Array]) -> Outcome:
+        """A row of zeros for each member's outcome."""
+        return blank(self.assemble(arrays).init.shapes.progress.outcome, self.size)
+
+
+def blank(shapes: Any, count: int) -> Any:
+    """`count` rows of zeros of each shape."""
+    return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
+
+
+def tick(program: Program, state: State) -> State:
+    """A tick that leaves a lane as it is unless its solve is running."""
+    return select(is_running(state.progress), program.tick(state), state)
+
+
+def advance(program: Program, state: State, going: Callable[[Progress], Any]) -> State:
+    """Tick and settle one solve for as long as it runs and `going` holds."""
+
+    def wanted(state: State) -> Array:
+        return is_running(state.progress) & going(state.progress)
+
+    def until_settled(state: State) -> State:
+        state = while_loop(wanted, program.tick, state)
+        return state._replace(progress=program.settle(state.progress))
+
+    return while_loop(wanted, until_settled, state)
+
+
+def in_turn(batch: Batch, arrays: Sequence[Array]) -> Outcome:
+    """The outcomes, as rows, of solving one member after another."""
+
+    def solve(arrays: Sequence[Array]) -> Outcome:
+        program = batch.assemble(arrays)
+        return advance(program, program.init(), lambda _: True).progress.outcome
+
+    def solve_one(index: Array, out: Outcome) -> Outcome:
+        outcome = solve(batch.members(arrays, index))
+        return jax.tree.map(
+            lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, index, 0), out, outcome
+        )
+
+    if not batch.shape:
+        return jax.tree.map(lambda leaf: leaf[None], solve(arrays))
+    return fori_loop(jnp.int32(0), jnp.int32(batch.size), solve_one, batch.blank(arrays))

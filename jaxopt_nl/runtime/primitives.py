@@ -1,0 +1,61 @@
+"""What the ways of replaying a program need to know about its primitives."""
+
+import math
+from typing import Any
+
+from jax import lax
+
+_ELEMENTWISE = """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
+    convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
+    imag integer_pow is_finite le le_to lgamma log log1p logistic lt lt_to max min mul ne neg
+    nextafter not or pow real rem round rsqrt select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor
+"""
+ELEMENTWISE = frozenset(_ELEMENTWISE.split())
+
+FOLDS: dict[str, Any] = {
+    "reduce_and": lax.bitwise_and,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_or": lax.bitwise_or,
+    "reduce_prod": lax.mul,
+    "reduce_sum": lax.add,
+}
+"""The plain reductions, and the operation that each repeats."""
+
+LARGEST_ARRAY = 2**15
+"""The most entries in any array of a problem that counts as small."""
+
+
+def is_small_and_whole(equation: Any) -> bool:
+    """Whether an equation takes and gives only small arrays of numbers, on one device."""
+
+    def fits(value: Any) -> bool:
+        if not hasattr(value, "sharding") or any(axis is not None for axis in value.sharding.spec):
+            return False
+        return getattr(value.dtype, "kind", "") in tuple("biufc") and value.size <= LARGEST_ARRAY
+
+    return all(fits(variable.aval) for variable in (*equation.invars, *equation.outvars))
+
+
+def guards_library(equation: Any) -> bool:
+    """Whether this is the check with which `max_abs` makes up for a CPU library's lost NaNs."""
+    return equation.primitive.name == "jit" and equation.params["name"] == "may_lose_nan"
+
+
+def product_axes(equation: Any) -> list[tuple[list[int], list[int], list[int]]]:
+    """For each factor of a `dot_general`: its batch axes, its own axes and its summed axes."""
+    summed, paired = equation.params["dimension_numbers"]
+    ranks = [len(variable.aval.shape) for variable in equation.invars]
+    own = [[a for a in range(ranks[k]) if a not in (*summed[k], *paired[k])] for k in (0, 1)]
+    return [(list(paired[k]), own[k], list(summed[k])) for k in (0, 1)]
+
+
+def product_sizes(equation: Any) -> tuple[int, int, int, int]:
+    """The number of matrices, and the rows, inner length and columns of their products."""
+    (batch, rows, inner), (_, columns, _) = (
+        [math.prod(variable.aval.shape[a] for a in group) for group in axes]
+        for variable, axes in zip(equation.invars, product_axes(equation), strict=True)
+    )
+    return batch, rows, inner, columns
