@@ -4,7 +4,8 @@
 
 This library always runs under plain `jax.vmap`. A JAX peer runs that way too, and as NAME/K in
 `lax.map` over chunks of K. An entrant counts if it solves 99% of the members. The limit is the
-rate of the bare evaluations of functions and derivatives that our solves needed.
+rate of the bare evaluations of functions and derivatives that our solves needed. The entrant
+`dual` is no peer, but our `DualActiveSetQP`.
 """
 
 import functools
@@ -16,6 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
+import jaxopt_nl as nl
 from benchmarks import common, families, limit, peers, workloads
 from benchmarks.workloads import Workload
 
@@ -23,7 +25,7 @@ FIELD = {
     "valley": "optimistix optimistix/1 optimistix/32 optax optax/1",
     "peak": "jaxopt jaxopt/1 jaxopt/32 optimistix optimistix/32 scipy",
     "logistic": "optimistix optimistix/1 optax/1 jaxopt jaxopt/1 scipy",
-    "qp": "daqp piqp qpax qpax/1 qpax/32",
+    "qp": "dual daqp piqp qpax qpax/1 qpax/32",
     "hs71": "ipopt fatrop scipy",
     "steer": "ipopt fatrop scipy",
     "denoise": "optax/1 jaxopt/1 optimistix/1 scipy",
@@ -65,7 +67,7 @@ def race(name: str, entrant: str, work: Workload) -> dict[str, Any]:
 
 def compare(results: list[dict[str, Any]]) -> None:
     """Add to our result of one workload its ratio to the fastest peer, and print the summary."""
-    rivals = [r for r in results if r["entrant"] != "ours" and r["solved"] >= _ENOUGH]
+    rivals = [r for r in results if r["entrant"] not in ("ours", "dual") and r["solved"] >= _ENOUGH]
     for ours in (result for result in results if result["entrant"] == "ours"):
         parts = [
             f"{ours['evals']:.1f} evaluations a solve",
@@ -140,7 +142,10 @@ def _runner(name: str, entrant: str, work: Workload) -> Callable[[], Any]:
         solution = work.solve(x0, p, peers.TOL)
         return solution.x, solution.evals
 
-    solve = ours if entrant == "ours" else getattr(peers, peer)(work)
+    def dual(x0: Any, p: Any) -> Any:
+        return nl.solve_qp(*p, tol=peers.TOL, solver=nl.DualActiveSetQP()).x
+
+    solve: Any = {"ours": ours, "dual": dual}.get(entrant) or getattr(peers, peer)(work)
 
     def run(data: Any) -> Any:
         if not chunk:
