@@ -25,7 +25,7 @@ FIELD = {
         Barrier QuadraticPenalty""",
     "equalities": "FletcherPenalty",
     "linear": "ActiveSet",
-    "definite": "InteriorPointQP ActiveSetQP PrimalDualActiveSetQP",
+    "definite": "InteriorPointQP DualActiveSetQP ActiveSetQP PrimalDualActiveSetQP",
     "box": "GradientProjectionQP",
     "affine": "EqualityQP",
 }

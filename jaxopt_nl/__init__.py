@@ -46,6 +46,7 @@ from jaxopt_nl.solvers.equations.levenberg_marquardt import LevenbergMarquardt
 from jaxopt_nl.solvers.equations.newton_krylov import NewtonKrylov
 from jaxopt_nl.solvers.equations.newton_raphson import NewtonRaphson
 from jaxopt_nl.solvers.quadratic.active_set import ActiveSetQP
+from jaxopt_nl.solvers.quadratic.dual_active_set import DualActiveSetQP
 from jaxopt_nl.solvers.quadratic.equality import EqualityQP
 from jaxopt_nl.solvers.quadratic.gradient_projection import GradientProjectionQP
 from jaxopt_nl.solvers.quadratic.interior_point import InteriorPointQP
@@ -81,6 +82,7 @@ __all__ = [
     "Descent",
     "DualQP",
     "Duals",
+    "DualActiveSetQP",
     "EqualityQP",
     "FilterSQP",
     "FitSolution",
