@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_nl.api.matrices import densified
 from jaxopt_nl.api.prepare import prepare
 from jaxopt_nl.api.quadratic import describe_qp
 from jaxopt_nl.linalg.dense import cholesky, solve_lower
@@ -69,7 +70,7 @@ def dual_qp(
         [1.] [1. 1.] -3.0
     """
     problem = prepare(describe_qp(P, q, G, h, A, b, lb, ub)).machine.problem
-    qp = problem.quadratic
+    qp = densified(problem, "dual_qp").quadratic
     assert qp is not None
     rows, sides = [-qp.A, qp.G], [-qp.b, qp.h]
     if problem.bounded:

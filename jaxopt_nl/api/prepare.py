@@ -12,12 +12,13 @@ from jaxopt_nl.api import checks, debugging, defaults, meshes
 from jaxopt_nl.api.cache import call_compiled, unwrap
 from jaxopt_nl.api.call import Call, function_name, readings
 from jaxopt_nl.api.functions import flatten_function
+from jaxopt_nl.api.matrices import densified, flat_quadratic
 from jaxopt_nl.api.minibatch import with_minibatches
 from jaxopt_nl.api.survey import survey
 from jaxopt_nl.engine import errors
 from jaxopt_nl.engine.layout import Layout
 from jaxopt_nl.engine.loop import Machine, Outcome
-from jaxopt_nl.engine.problem import DENSE_LIMIT, Duals, Kind, Problem, Quadratic
+from jaxopt_nl.engine.problem import DENSE_LIMIT, Duals, Kind, Problem
 from jaxopt_nl.engine.solution import Multipliers, Solution
 from jaxopt_nl.engine.solver import Solver, Start
 from jaxopt_nl.engine.status import Status, is_any
@@ -66,7 +67,8 @@ def prepare(call: Call) -> Prepared:
     if marked := meshes.for_each_device(call, problem, x0):
         call, x0 = marked
         problem, layouts = flat_problem(call, layout, x0)
-    problem = dataclasses.replace(problem, structure=survey(problem, call.solver, x0).structure)
+    structure = survey(problem, call.solver, x0).structure
+    problem = dataclasses.replace(problem, structure=structure) if structure else densified(problem)
     solver = defaults.choose(problem) if call.solver is None else call.solver
     _check_fit(solver, problem)
     if solver.minibatch is not None:
@@ -129,7 +131,7 @@ def flat_problem(call: Call, layout: Layout, x0: Array) -> tuple[Problem, dict[s
     dtype, functions, quadratic = x0.dtype, {}, None
     layouts: dict[str, Layout] = {}
     if call.kind is Kind.QP:
-        quadratic, layouts = _flat_quadratic(call.quadratic, dtype)
+        quadratic, layouts = flat_quadratic(call.quadratic, dtype, call.solver)
     for name in ("fun", "eq", "ineq"):
         if getattr(call, name) is not None:
             main = name == "fun"
@@ -170,18 +172,6 @@ def flat_problem(call: Call, layout: Layout, x0: Array) -> tuple[Problem, dict[s
         given_quadratic=quadratic,
     )
     return problem, layouts
-
-
-def _flat_quadratic(arrays: Any, dtype: Any) -> tuple[Quadratic, dict[str, Layout]]:
-    """The data of a QP, with arrays in place of a P, (G, h) or (A, b) that is None."""
-    P, q, G, h, A, b = (None if a is None else jnp.asarray(a, dtype) for a in arrays)
-    assert q is not None
-    layouts = {name: Layout.of(side) for name, side in (("eq", b), ("ineq", h)) if side is not None}
-    no_rows = jnp.zeros((0, q.size), dtype), jnp.zeros(0, dtype)
-    P = jnp.zeros((q.size, q.size), dtype) if P is None else P
-    G, h = no_rows if G is None or h is None else (G, h)
-    A, b = no_rows if A is None or b is None else (A, b)
-    return Quadratic(P, q, G, h, A, b), layouts
 
 
 def _flat_bounds(call: Call, layout: Layout, dtype: Any) -> tuple[Array, Array]:

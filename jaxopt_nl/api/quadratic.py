@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxopt_nl.api import checks
 from jaxopt_nl.api.call import Call, describe
+from jaxopt_nl.api.matrices import read_sparse
 from jaxopt_nl.api.prepare import solve
 from jaxopt_nl.api.smoothing import solve_smoothed
 from jaxopt_nl.engine.layout import Layout, is_numeric
@@ -41,7 +42,8 @@ def solve_qp(
     """Minimize ½ x'Px + q'x subject to Gx <= h, Ax = b and lb <= x <= ub.
 
     The multipliers are those of eq = Ax - b and ineq = h - Gx. Keywords that are not listed here
-    mean what they do in `minimize`.
+    mean what they do in `minimize`. P, G and A may be SciPy sparse matrices, or a BCOO or BCSR
+    whose values are traced and whose indices are not.
 
     Args:
         P: An n by n matrix, of which the symmetric part counts.
@@ -122,7 +124,7 @@ def describe_qp(
 ) -> Call:
     """Check the arguments of `solve_qp`."""
     q = _vector("q", q)
-    P = None if P is None else _array("P", P)
+    P = None if P is None else _matrix("P", P)
     if P is not None and P.shape != (q.size, q.size):
         raise ValueError(f"P must be {q.size} by {q.size} to match q, not of shape {P.shape}.")
     data = (P, q, *_rows(("G", "h"), G, h, q.size), *_rows(("A", "b"), A, b, q.size))
@@ -132,9 +134,13 @@ def describe_qp(
     return describe(Kind.QP, None, x0, bounds=(lb, ub), quadratic=data, **common)
 
 
+def _matrix(name: str, value: Any) -> Any:
+    return read_sparse(name, value) if hasattr(value, "todense") else _array(name, value)
+
+
 def _array(name: str, value: Any) -> Any:
     if hasattr(value, "todense"):
-        raise TypeError(f"{name} is sparse, but QP solvers are dense: pass {name}.todense().")
+        raise TypeError(f"{name} must be a dense vector: pass {name}.todense().")
     if not isinstance(value, jax.Array):
         concrete = all(map(checks.is_concrete, jax.tree.leaves(value)))
         value = np.asarray(value) if concrete else jnp.asarray(value)
@@ -155,14 +161,15 @@ def _rows(names: tuple[str, str], matrix: Any, side: Any, n: int) -> tuple[Any, 
         raise ValueError(f"{names[0]} and {names[1]} go together: give both or neither.")
     if matrix is None:
         return None, None
-    matrix, side = _array(names[0], matrix), _array(names[1], side)
+    matrix, side = _matrix(names[0], matrix), _array(names[1], side)
     if matrix.shape in ((n,), (0,)):
         matrix = matrix.reshape(matrix.size // n, n)
-    if matrix.ndim != 2 or matrix.shape[1] != n:
+    if len(matrix.shape) != 2 or matrix.shape[1] != n:
         raise ValueError(f"{names[0]} must have {n} columns, but has shape {matrix.shape}.")
-    if side.ndim > 1 or side.size != len(matrix):
+    rows = matrix.shape[0]
+    if side.ndim > 1 or side.size != rows:
         raise ValueError(
-            f"{names[1]} must have one entry for each of the {len(matrix)} rows of {names[0]}, "
+            f"{names[1]} must have one entry for each of the {rows} rows of {names[0]}, "
             f"but has shape {side.shape}."
         )
-    return matrix, side.reshape(len(matrix))
+    return matrix, side.reshape(rows)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxopt_nl.api import checks
 from jaxopt_nl.api.cache import call_compiled
 from jaxopt_nl.api.call import Call
+from jaxopt_nl.api.matrices import densified
 from jaxopt_nl.api.prepare import prepare, solve_traced
 from jaxopt_nl.engine.problem import Duals
 from jaxopt_nl.engine.solution import Multipliers, Solution
@@ -27,6 +28,7 @@ def solve_smoothed(call: Call, smoothing: Any) -> Solution:
 def _solve(arguments: tuple[Call, Any]) -> Solution:
     call, smoothing = arguments
     exact, problem = lax.stop_gradient(solve_traced(call)), prepare(call).machine.problem
+    problem = densified(problem, "smoothing")
     eq, ineq, lower, upper = exact.multipliers
     duals = Duals(*(jnp.zeros(0, problem.dtype) if y is None else y for y in (eq, ineq)))
     with jax.default_matmul_precision("highest"):

@@ -12,6 +12,7 @@ from jaxopt_nl.engine.sparsity import Sparsity
 from jaxopt_nl.engine.structure import Structure
 from jaxopt_nl.linalg.saddle import analyse
 from jaxopt_nl.linalg.sparse.ldl import FACTOR_LIMIT, Analysis
+from jaxopt_nl.linalg.sparse.matrix import Sparse
 from jaxopt_nl.linalg.sparse.pattern import Pattern
 from jaxopt_nl.tracing.colouring import Colouring, colour, colour_symmetric
 from jaxopt_nl.tracing.sparsity import Detection, Effort, detect
@@ -54,7 +55,13 @@ def survey(problem: Problem, solver: Solver | None, x: Array, reporting: bool = 
     veto = "the solver does not factor sparse matrices" if wish is False else None
     if wish is None and (dense < _SPARSE_STEP or (n < _FEW and dense < float("inf"))):
         veto = "the problem is small"
-    if wish is None and (n > MOST_UNKNOWNS or m > 4 * MOST_UNKNOWNS):
+    if problem.kind is Kind.QP and not isinstance(_data(problem, "hessian"), Sparse):
+        veto = "the matrices were given as arrays"
+    elif (
+        wish is None
+        and problem.kind is not Kind.QP
+        and (n > MOST_UNKNOWNS or m > 4 * MOST_UNKNOWNS)
+    ):
         veto = "the analysis of so large a problem takes minutes, so it needs sparse=True"
 
     given, cost = _supplied(wish, rows, n), _SPARSE_STEP
@@ -89,7 +96,9 @@ def survey(problem: Problem, solver: Solver | None, x: Array, reporting: bool = 
     if veto or cost > dense:
         return Survey(found, analysis, None, veto or "dense matrices are cheaper")
     needed = {} if problem.kind is Kind.QP else patterns
-    structure = Structure({k: colouring(k, p) for k, p in needed.items()}, frozenset(given))
+    structure = Structure(
+        {k: colouring(k, p) for k, p in needed.items()}, frozenset(given.keys() & needed)
+    )
     reason = "the solver asks for it" if wish else "sparse matrices are cheaper"
     return Survey(found, analysis, structure, reason)
 
@@ -101,11 +110,10 @@ def colouring(name: str, pattern: Pattern) -> Colouring:
 
 def _wish(problem: Problem, solver: Solver | None) -> bool | Sparsity | None:
     """The solver's `sparse` option; that of the default solver if there is none."""
-    if problem.kind is Kind.QP:
-        return False
     if solver is not None:
         return solver._sparse_option()
-    return None if problem.constrained or problem.has_residual else False
+    factored = problem.constrained or problem.has_residual or problem.kind is Kind.QP
+    return None if factored else False
 
 
 def _derivatives(problem: Problem, solver: Solver | None) -> dict[str, int]:
@@ -139,12 +147,18 @@ def _supplied(wish: Any, rows: dict[str, int], n: int) -> dict[str, Detection]:
     return {name: Detection(pattern, None) for name, pattern in given.items()}
 
 
+def _data(problem: Problem, name: str) -> Any:
+    return getattr(problem.given_quadratic, dict(eq="A", ineq="G", hessian="P")[name])
+
+
 def _detect(problem: Problem, name: str, rows: int, x: Array, anyhow: bool) -> Detection:
     def gradient(at: Array) -> Array:
         # The square root hides the values of the multipliers, which will change.
         duals = Duals(*(jnp.sqrt(jnp.ones(m, x.dtype)) for m in (problem.m_eq, problem.m_ineq)))
         return jax.grad(problem.lagrangian)(at, duals)
 
+    if problem.kind is Kind.QP:
+        return Detection(getattr(_data(problem, name), "pattern", None), None)
     if not rows:
         return Detection(Pattern.empty(0, x.size), None)
     effort = Effort(entries=2**24, operations=10**5 + 300 * x.size)

@@ -11,6 +11,8 @@ from jax import Array
 
 from jaxopt_nl.engine import losses
 from jaxopt_nl.engine.layout import Layout
+from jaxopt_nl.linalg.matrix import as_dense
+from jaxopt_nl.linalg.sparse.matrix import Sparse
 from jaxopt_nl.tracing.jacobians import hessian, value_and_jacobian
 
 DENSE_LIMIT = 2**26
@@ -37,13 +39,15 @@ class Quadratic(NamedTuple):
     """min x'Px/2 + q'x with Gx <= h and Ax = b.
 
     P is symmetric. G and A may have no rows. An infinite entry of h arrives as the row 0 <= 1.
+    The matrices are arrays, unless they were given as sparse ones and the solver can use that, or
+    they are too large to make dense.
     """
 
-    P: Array
+    P: Any
     q: Array
-    G: Array
+    G: Any
     h: Array
-    A: Array
+    A: Any
     b: Array
 
 
@@ -118,8 +122,8 @@ class Problem:
 
         They are formed on demand: inside a member's solve, not for a whole batch at once.
         """
-        if self.given_quadratic is None:
-            return None
+        if self.given_quadratic is None or isinstance(self.given_quadratic.P, Sparse):
+            return self.given_quadratic
         P, q, G, h, A, b = self.given_quadratic
         absent = h == jnp.inf
         G, h = jnp.where(absent[:, None], 0.0, G), jnp.where(absent, 1.0, h)
@@ -202,7 +206,7 @@ class Problem:
     def hessian(self, x: Array, duals: Duals | None = None) -> Array:
         """The dense Hessian of the Lagrangian; of the objective without `duals`."""
         if self.quadratic is not None:
-            return self.quadratic.P
+            return as_dense(self.quadratic.P)
         return hessian(lambda at: self.lagrangian(at, duals), x)
 
     def hessian_operator(self, x: Array, duals: Duals | None = None) -> Callable[[Array], Array]:

@@ -52,7 +52,7 @@ def linearize(problem: Problem, x: Array) -> Point:
     """`Problem.linearize`, with the sparse Jacobians of the structure if there is one."""
     if problem.structure is None:
         return problem.linearize(x)
-    if "hessian" in problem.structure.colourings:
+    if problem.quadratic is not None or "hessian" in problem.structure.colourings:
         (eq, eq_jacobian), (ineq, ineq_jacobian) = (jacobian(problem, n, x) for n in ("eq", "ineq"))
         return problem.evaluate(x)._replace(
             eq=eq, ineq=ineq, eq_jacobian=eq_jacobian, ineq_jacobian=ineq_jacobian

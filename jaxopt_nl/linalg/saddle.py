@@ -105,6 +105,16 @@ def saddle(curvature: Matrix, jacobian: Matrix, weights: Array, condense: bool =
     return SparseSaddle(analysis, values, on, J, roots)
 
 
+def is_definite(matrix: Matrix, shift: Array) -> Array:
+    """Whether a symmetric matrix plus diag(shift) is positive definite."""
+    if not isinstance(matrix, Sparse):
+        return cholesky(entries(add_diagonal(matrix, shift)))[1]
+    if matrix.pattern.size == shift.size:
+        return jnp.all(matrix.values + shift > 0)
+    no_rows = Sparse(shift[:0], Pattern.empty(0, shift.size))
+    return saddle(matrix, no_rows, shift[:0]).factor(shift)[1]
+
+
 @functools.lru_cache(maxsize=8)
 def analyse(curvature: Pattern, jacobian: Pattern, condense: bool) -> ldl.Analysis | None:
     """The analysis of a sparse system, or None if its factor would be too large.

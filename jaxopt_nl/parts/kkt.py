@@ -8,6 +8,7 @@ K + J'D̃⁻¹J is positive definite, whatever the rank of J. So one factorizati
 both tests the inertia and solves, and iterative refinement removes the bias of D̃.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -46,41 +47,11 @@ class Factorization(NamedTuple):
     shift: Array
 
     def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
-        """dx and dy.
-
-        Each round of refinement takes the combination of its correction and the last one that
-        leaves the least residual, so rows that are nearly dependent need only a few rounds. If
-        the rows conflict, dx satisfies them in the least-squares sense, and dy is huge.
-        """
+        """dx and dy. If the rows conflict, dx is a least-squares solution and dy is huge."""
         n, right = a.size, jnp.concatenate([a, b])
         scale = jnp.concatenate([self.primal_scale, self.dual_scale])
-
-        def inner(u: Array, v: Array) -> Array:
-            return jnp.sum(u * (v / scale))
-
-        def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            _, rounds, error, solution, left, last_move, last_image = carry
-            move, image = self._correction(left[:n], left[n:])
-            overlap = divide(inner(image, last_image), inner(last_image, last_image))
-            move, image = move - overlap * last_move, image - overlap * last_image
-            length = jnp.clip(divide(inner(left, image), inner(image, image)), -_STRETCH, _STRETCH)
-            length = jnp.where(rounds == 0, 1.0, length)
-            solution, left = solution + length * move, left - length * image
-            now = inner(left, left)
-            going = (now > enough) & (now < 0.9 * error) & (rounds + 1 < _REFINEMENTS)
-            return going, rounds + 1, now, solution, left, move, jnp.where(rounds == 0, 0.0, image)
-
-        enough, zero = jnp.finfo(a.dtype).eps ** 0.8 * inner(right, right), jnp.zeros_like(right)
-        start: tuple[Array, ...] = (
-            jnp.asarray(True),
-            jnp.int32(0),
-            jnp.full_like(enough, jnp.inf),
-            zero,
-            right,
-            zero,
-            zero,
-        )
-        solution = while_loop(lambda carry: carry[0], refine, start)[3]
+        enough = jnp.finfo(a.dtype).eps ** 0.8 * jnp.sum(right * (right / scale))
+        solution = refine(lambda left: self._correction(left[:n], left[n:]), right, scale, enough)
         return solution[:n], solution[n:]
 
     def _correction(self, a: Array, b: Array) -> tuple[Array, Array]:
@@ -123,3 +94,41 @@ def factorize(
     shifted = add_diagonal(curvature, shift * metric)
     scales = primal_scale, reach + softness
     return Factorization(shifted, softness, system, factor, *scales, shift)
+
+
+def refine(
+    correction: Callable[[Array], tuple[Array, Array]], right: Array, scale: Array, enough: Array
+) -> Array:
+    """Iterative refinement, until the sum of the residual's squares over `scale` is `enough`.
+
+    `correction` gives an approximate solution for a residual, and the true matrix times it. Each
+    round takes the combination of its correction and the last one that leaves the least residual,
+    so rows that are nearly dependent need only a few rounds.
+    """
+
+    def inner(u: Array, v: Array) -> Array:
+        return jnp.sum(u * (v / scale))
+
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        _, rounds, error, solution, left, last_move, last_image = carry
+        move, image = correction(left)
+        overlap = divide(inner(image, last_image), inner(last_image, last_image))
+        move, image = move - overlap * last_move, image - overlap * last_image
+        length = jnp.clip(divide(inner(left, image), inner(image, image)), -_STRETCH, _STRETCH)
+        length = jnp.where(rounds == 0, 1.0, length)
+        solution, left = solution + length * move, left - length * image
+        now = inner(left, left)
+        going = (now > enough) & (now < 0.9 * error) & (rounds + 1 < _REFINEMENTS)
+        return going, rounds + 1, now, solution, left, move, jnp.where(rounds == 0, 0.0, image)
+
+    zero = jnp.zeros_like(right)
+    start: tuple[Array, ...] = (
+        jnp.asarray(True),
+        jnp.int32(0),
+        jnp.full_like(enough, jnp.inf),
+        zero,
+        right,
+        zero,
+        zero,
+    )
+    return while_loop(lambda carry: carry[0], improve, start)[3]

@@ -6,11 +6,13 @@ import numpy as np
 from jax import Array
 
 from jaxopt_nl.linalg.control import while_loop
-from jaxopt_nl.linalg.dense import cholesky, diagonal, divide, max_abs
+from jaxopt_nl.linalg.dense import divide, max_abs
+from jaxopt_nl.linalg.matrix import Matrix, diagonal, magnitudes
+from jaxopt_nl.linalg.saddle import is_definite
 from jaxopt_nl.parts.quadratic.scaling import ScaledQP
 
 
-def convexity(P: Array) -> tuple[Array, Array]:
+def convexity(P: Matrix) -> tuple[Array, Array]:
     """Whether P is positive semidefinite to rounding, and whether it is to about four digits.
 
     Both are relative to the diagonal, so the units of the variables do not matter.
@@ -21,7 +23,7 @@ def convexity(P: Array) -> tuple[Array, Array]:
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         shift = jnp.where(carry[0] == 0, rounding * scale, (rounding + 1e-4) * scale) + floor
-        return carry[0] + 1, cholesky(P + jnp.where(jnp.eye(n, dtype=bool), shift[None], 0.0))[1]
+        return carry[0] + 1, is_definite(P, shift)
 
     first = jnp.int32(0), jnp.asarray(False)
     attempts, definite = while_loop(lambda carry: (carry[0] < 2) & ~carry[1], attempt, first)
@@ -38,7 +40,7 @@ def proves_infeasible(qp: ScaledQP, z: Array, x: Array) -> Array:
     accuracy = _accuracy(z)
     _, has_lower, has_upper = qp.split(qp.present.astype(z.dtype))
     d, minus_lower, upper = qp.split(qp.d)
-    size = jnp.abs(qp.C)
+    size = magnitudes(qp.C)
 
     def holds(z: Array) -> Array:
         combined, terms = z @ qp.C, jnp.abs(z) @ size
@@ -60,13 +62,13 @@ def proves_ray(qp: ScaledQP, v: Array) -> Array:
     entry must vanish relative to its own terms.
     """
     accuracy = _accuracy(v)
-    sizes = qp._replace(C=jnp.abs(qp.C))
+    sizes = qp._replace(C=magnitudes(qp.C))
 
     def holds(v: Array) -> Array:
         rate, size = qp.rows(v), jnp.abs(v)
         excess = jnp.where(qp.signed, rate, jnp.abs(rate))
         stays = ~qp.present | (excess <= accuracy * jnp.abs(sizes.rows(size)))
-        flat = jnp.abs(qp.P @ v) <= accuracy * (jnp.abs(qp.P) @ size)
+        flat = jnp.abs(qp.P @ v) <= accuracy * (magnitudes(qp.P) @ size)
         return jnp.all(stays) & jnp.all(flat) & (qp.q @ v < -4 * accuracy * (jnp.abs(qp.q) @ size))
 
     return jnp.any(jax.vmap(holds)(_truncations(v)))

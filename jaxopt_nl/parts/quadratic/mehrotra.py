@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.linalg.control import select, while_loop
-from jaxopt_nl.linalg.dense import diagonal, divide, max_abs
-from jaxopt_nl.parts.quadratic.newton import Solve, augmented
+from jaxopt_nl.linalg.dense import divide, max_abs
+from jaxopt_nl.linalg.matrix import diagonal
+from jaxopt_nl.parts.quadratic.newton import Solve, augmented, regularized
 from jaxopt_nl.parts.quadratic.scaling import ScaledQP
 
 _CORRECTORS = 3
@@ -51,6 +52,17 @@ def accurate_system(qp: ScaledQP, at: Iterate, curvature: Array | float = 0.0) -
     length, slope = sizes(at)
     small, balance = float(jnp.finfo(length.dtype).eps) ** 0.87, slope / length
     return augmented(qp, weights(qp, at, small / balance), curvature + small * balance, balance)
+
+
+def sparse_system(
+    qp: ScaledQP, at: Iterate, curvature: Array, softness: Array, error: Array
+) -> Solve:
+    """Likewise for sparse matrices, with rows softened further, and solved to a relative error."""
+    length, slope = sizes(at)
+    small, balance = float(jnp.finfo(length.dtype).eps) ** 0.87, slope / length
+    weight = weights(qp, at, softness + small / balance)
+    allowed = error * slope, error * jnp.maximum(length, at.s)
+    return regularized(qp, weight, curvature + small * balance, balance, allowed)
 
 
 def newton_step(qp: ScaledQP, at: Iterate, left: Residuals, solve: Solve, change: Array) -> Iterate:

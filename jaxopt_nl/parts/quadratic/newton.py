@@ -1,4 +1,4 @@
-"""Two ways to solve the Newton system of an interior-point method for a QP.
+"""Ways to solve the Newton system of an interior-point method for a QP.
 
     (P + ρI) dx + R'dz = a
     R dx - dz / w      = b
@@ -8,15 +8,19 @@ A row of weight w = 0 is absent and gets dz = 0.
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from jaxopt_nl.linalg.control import fori_loop
+from jaxopt_nl.linalg import matrix as mx
+from jaxopt_nl.linalg.control import fori_loop, while_loop
 from jaxopt_nl.linalg.dense import cholesky, cholesky_solve, diagonal, divide
 from jaxopt_nl.linalg.inverse import LOOPED, inverse_factor
 from jaxopt_nl.linalg.loops import count_to, take
+from jaxopt_nl.linalg.saddle import saddle
+from jaxopt_nl.parts import kkt
 from jaxopt_nl.parts.quadratic.scaling import ScaledQP
 
 Solve = Callable[[Array, Array], tuple[Array, Array]]
@@ -65,6 +69,56 @@ def augmented(qp: ScaledQP, weight: Array, rho: Array | float, balance: Array | 
     def solve(a: Array, b: Array) -> tuple[Array, Array]:
         zero = jnp.zeros_like(a), jnp.zeros_like(b)
         return fori_loop(0, 2, lambda _, step: refine(a, b, *step), zero)
+
+    return solve
+
+
+KNOB: dict = dict(rho=1e-8, c=16.0, acc=0.01)
+
+
+def regularized(
+    qp: ScaledQP, weight: Array, rho: Array, balance: Array, allowed: tuple[Array, Array]
+) -> Solve:
+    """Sparse LDL' in an order that ignores the values, and refinement until the `allowed` errors.
+
+    Whichever of a row and a variable comes first adds the square of their entry, over its pivot,
+    to the other's pivot. So each row is softened until neither pivot is lost in that rounding.
+    """
+    (m, n), eps = qp.C.shape, float(jnp.finfo(qp.q.dtype).eps)
+    general, lower, upper = qp.split(weight)
+    hessian = mx.add_diagonal(qp.P, rho + lower + upper)
+    least = jnp.maximum(KNOB["rho"] * balance - mx.diagonal(hessian), 0.0)
+    squares = mx.entries(qp.C) ** 2 / mx.by_column(qp.C, jnp.abs(mx.diagonal(hessian)) + least)
+    rounding = KNOB["c"] * eps * mx.total(qp.C, squares, 1)
+
+    def system_at(level: Array) -> Any:
+        return saddle(hessian, qp.C, general / (1 + general * level * rounding), condense=False)
+
+    def attempt(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        level = 16 * carry[1]
+        factor, definite = system_at(level).factor(
+            level * least + (level - 1) * eps * mx.diagonal(hessian)
+        )
+        return ~definite & (level * eps < 1e-4), level, factor
+
+    first = jnp.asarray(True), jnp.full_like(balance, 1 / 16), system_at(balance).blank()
+    _, level, factor = while_loop(lambda carry: carry[0], attempt, first)
+    system = system_at(level)
+
+    def correction(left: Array) -> tuple[Array, Array]:
+        dx, dy, change = system.solve(factor, left[:n], left[n:])
+        image = hessian @ dx - dy @ qp.C, jnp.where(general > 0, change + divide(dy, general), 0.0)
+        return jnp.concatenate([dx, -dy]), jnp.concatenate(image)
+
+    def solve(a: Array, b: Array) -> tuple[Array, Array]:
+        rows, below, above = qp.split(b)
+        right = jnp.concatenate(
+            [a + upper * above - lower * below, jnp.where(general > 0, rows, 0)]
+        )
+        scale = jnp.concatenate([jnp.broadcast_to(allowed[0], n), allowed[1][:m]]) ** 2
+        dx, dz = jnp.split(kkt.refine(correction, right, scale, jnp.ones_like(balance)), [n])
+        sides = [-lower * (dx + below), upper * (dx - above)] if qp.bounded else []
+        return dx, jnp.concatenate([dz, *sides])
 
     return solve
 

@@ -1,7 +1,8 @@
 """Following the central path of a QP to a solution, or to a proof that there is none.
 
 Steps come from the condensed system for as long as that solves the Newton equations well, and
-from the augmented system afterwards. A solve that gets stuck passes through the later `Phase`s.
+from the augmented system afterwards. Sparse matrices have one system for both. A solve that
+gets stuck passes through the later `Phase`s.
 """
 
 import enum
@@ -13,6 +14,7 @@ from jax import Array
 from jaxopt_nl.engine.status import Status, is_any, stop_if
 from jaxopt_nl.linalg.control import once, rarely, select
 from jaxopt_nl.linalg.dense import all_finite, divide, max_abs
+from jaxopt_nl.linalg.sparse.matrix import Sparse
 from jaxopt_nl.parts.quadratic import mehrotra, newton
 from jaxopt_nl.parts.quadratic.certificates import proves_infeasible, proves_ray
 from jaxopt_nl.parts.quadratic.mehrotra import Iterate, Residuals
@@ -102,6 +104,8 @@ def measure(qp: ScaledQP, path: Path) -> tuple[Path, tuple[Array, Array, Array]]
 
 def advance(qp: ScaledQP, path: Path, tol: Array) -> Path:
     """Take one step. The new state needs `measure` before the next."""
+    if isinstance(qp.C, Sparse):
+        return _advance_sparsely(qp, path, tol)
     at, left, eps = path.at, path.left, float(jnp.finfo(qp.q.dtype).eps)
     # The first step is damped heavily; the others by what Cholesky can still resolve.
     rho = jnp.where(path.fresh, 0.1, jnp.asarray(eps**0.6, tol.dtype))
@@ -131,17 +135,42 @@ def _advance_carefully(qp: ScaledQP, path: Path, tol: Array) -> Path:
     at, projecting = path.at, path.phase == int(Phase.FEASIBILITY)
     solve = mehrotra.accurate_system(qp, at, projecting.astype(at.x.dtype))
     step = mehrotra.direction(qp, at, path.left, solve)
-    moved = mehrotra.move(qp, at, step)
-    finite = all_finite(*moved)
+    return _decide(qp, path, mehrotra.move(qp, at, step), _proofs(qp, at, step), tol)
 
-    ray = path.ray | proves_ray(qp, jnp.stack([step.x, at.x]))
+
+def _advance_sparsely(qp: ScaledQP, path: Path, tol: Array) -> Path:
+    """A step from sparse factors. Proofs cost many products, and wait until progress pauses."""
+    at, projecting = path.at, path.phase == int(Phase.FEASIBILITY)
+    damping, error = 0.1 * path.fresh.astype(tol.dtype), jnp.minimum(path.error, 1.0)
+    error = newton.KNOB["acc"] * jnp.clip(tol, 1e-3 * error, error)
+    solve = mehrotra.sparse_system(qp, at, damping + projecting.astype(tol.dtype), damping, error)
+    step = mehrotra.direction(qp, at, path.left, solve, plain=path.fresh)
+    moved = select(path.fresh, _enter(qp, at, step), mehrotra.move(qp, at, step))
+    no, paused = jnp.asarray(False), (path.idle % 3 == 2) | ~path.on_problem
+    proofs = rarely(paused, lambda _: _proofs(qp, at, step), (no, no))
+    following = _decide(qp, path._replace(steps=path.steps + 1, fresh=no), moved, proofs, tol)
+    return select(is_any(path.stop, Status.RUNNING), following, path)
+
+
+def _proofs(qp: ScaledQP, at: Iterate, step: Iterate) -> tuple[Array, Array]:
+    """Whether the step or the iterate is a ray of descent, and whether one shows infeasibility."""
+    ray = proves_ray(qp, jnp.stack([step.x, at.x]))
+    return ray, proves_infeasible(qp, jnp.stack([step.z, at.z]), at.x)
+
+
+def _decide(
+    qp: ScaledQP, path: Path, moved: Iterate, proofs: tuple[Array, Array], tol: Array
+) -> Path:
+    """Move, begin another phase, or stop."""
+    at, projecting = path.at, path.phase == int(Phase.FEASIBILITY)
+    finite, ray = all_finite(*moved), path.ray | proofs[0]
     terms = jnp.maximum(mehrotra.sizes(at)[0], at.s)
     feasible = projecting & (max_abs(path.left.primal / terms) <= tol)
     met = path.record <= tol
     stuck = ~finite | (path.idle >= jnp.where(met, _POLISH, _PATIENCE))
     last = jnp.where(path.on_problem, met | (path.phase == int(Phase.RETRY)), projecting & ray)
     stop = stop_if(
-        (proves_infeasible(qp, jnp.stack([step.z, at.z]), at.x), Status.INFEASIBLE),
+        (proofs[1], Status.INFEASIBLE),
         (ray & feasible, Status.UNBOUNDED),
         (stuck & last, Status.STALLED),
     )

@@ -1,13 +1,15 @@
 """A QP in units in which its matrix entries, its solution and its multipliers are near one."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.engine.problem import Duals, Quadratic
+from jaxopt_nl.linalg import matrix as mx
 from jaxopt_nl.linalg.control import rarely, while_loop
-from jaxopt_nl.linalg.dense import diagonal, divide, max_abs, power_of_two
+from jaxopt_nl.linalg.dense import divide, max_abs, power_of_two
+from jaxopt_nl.linalg.matrix import Matrix
 
 _FAR = 1e20  # A side beyond this is absent.
 _SWEEPS = 60
@@ -29,9 +31,9 @@ class ScaledQP(NamedTuple):
         cost_unit: The size, in the user's units, of a unit of the objective.
     """
 
-    P: Array
+    P: Any
     q: Array
-    C: Array
+    C: Any
     d: Array
     present: Array
     signed: Array
@@ -88,22 +90,23 @@ def equilibrate(
     A `definite` P states the units of the variables itself, and gets a diagonal near one.
     """
     P, q = qp.P, qp.q
-    C, d = jnp.concatenate([qp.A, qp.G]), jnp.concatenate([qp.b, qp.h])
+    C, d = mx.stack(qp.A, qp.G), jnp.concatenate([qp.b, qp.h])
     origin, free = jnp.zeros_like(q), jnp.ones_like(q)
     if bounds is not None:
         fixed = bounds[0] == bounds[1]
         origin, free = jnp.where(fixed, bounds[0], 0.0), jnp.where(fixed, 0.0, free)
-        q, d = free * (q + P @ origin), _cancel(d - C @ origin, jnp.abs(C) @ jnp.abs(origin))
-        P, C = free[:, None] * P * free[None], C * free[None]
+        q, d = free * (q + P @ origin), _cancel(d - C @ origin, mx.magnitudes(C) @ jnp.abs(origin))
+        P, C = mx.scaled(P, free, free), mx.scaled(C, columns=free)
 
-    curvature = jnp.abs(diagonal(P))
+    curvature = jnp.abs(mx.diagonal(P))
     root = jnp.sqrt(curvature)
     column = 1 / power_of_two(root) if definite else _column_scales(C, root, q)
-    norm = jnp.max(jnp.abs(C * column[None]), axis=1)
+    C = mx.scaled(C, columns=column)
+    norm = mx.largest(C, jnp.abs(mx.entries(C)), 1)
     equality = jnp.arange(d.size) < qp.b.size
     present = (norm > 0) | jnp.where(equality, d != 0, d < 0)
     row = power_of_two(jnp.where(norm > 0, norm, jnp.abs(d)))
-    C = C * column[None] / row[:, None]
+    C = mx.like(C, mx.entries(C) / mx.by_row(C, row))
     if bounds is not None:
         d, row = jnp.concatenate([d, -bounds[0], bounds[1]]), jnp.concatenate([row, column, column])
         present = jnp.concatenate([present, ~fixed, ~fixed])
@@ -120,29 +123,32 @@ def equilibrate(
     length = _typical_length(sides, signed, free_length)
     length = power_of_two(jnp.where(jnp.isfinite(length), length, divide(steepest, stiffest)))
     slope = length if definite else power_of_two(jnp.maximum(steepest, stiffest * length))
-    P = (column * (length / slope))[:, None] * P * column[None]
+    P = mx.scaled(P, column * (length / slope), column)
     if bounds is not None:
-        P += jnp.diag(1 - free)
+        P = mx.add_diagonal(P, 1 - free)
     units = (free * column * length, row * length, slope * length)
     return ScaledQP(P, q / slope, C, d / length, present, signed, origin, *units)
 
 
-def _column_scales(C: Array, root_curvature: Array, q: Array) -> Array:
+def _column_scales(C: Matrix, root_curvature: Array, q: Array) -> Array:
     """Scales of the variables that bring the entries of C, √diag P and q together.
 
     Each sweep moves the mean logarithm of every row, then of every column, to zero. Unlike the
     fixed points of Ruiz's sweeps, the limit does not depend on the units that the data came in.
     """
-    size = jnp.abs(jnp.concatenate([C, root_curvature[None], q[None]]))
+    whole = mx.stack(C, root_curvature[None], q[None])
+    size = jnp.abs(mx.entries(whole))
 
     def sweeps(_: Array) -> Array:
         nonzero = size > 0
         bits = jnp.log2(jnp.where(nonzero, size, 1.0))
 
+        counts = [mx.total(whole, nonzero.astype(bits.dtype), axis) for axis in (0, 1)]
+
         def excess(row: Array, column: Array, axis: int) -> Array:
-            entries = jnp.maximum(bits + row[:, None] + column[None], -_NEGLIGIBLE)
-            count = jnp.sum(nonzero, axis, dtype=bits.dtype)
-            return jnp.sum(jnp.where(nonzero, entries, 0.0), axis) / jnp.maximum(count, 1.0)
+            entries = bits + mx.by_row(whole, row) + mx.by_column(whole, column)
+            entries = jnp.where(nonzero, jnp.maximum(entries, -_NEGLIGIBLE), 0.0)
+            return mx.total(whole, entries, axis) / jnp.maximum(counts[axis], 1.0)
 
         def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             row, column, left = carry
@@ -154,11 +160,11 @@ def _column_scales(C: Array, root_curvature: Array, q: Array) -> Array:
         column = while_loop(lambda carry: carry[2] > 0, sweep, first)[1]
         return power_of_two(jnp.exp2(column - jnp.mean(column)))
 
-    row_norm = _or_one(jnp.max(size, axis=1))
-    relative = size / row_norm[:, None]
-    column_norm = _or_one(jnp.max(relative, axis=0))
-    uneven = jnp.any(jnp.sum(relative, axis=0) * _BALANCED < jnp.sum(jnp.sign(size), axis=0))
-    uneven |= jnp.any((root_curvature > 0) & (relative[-2] * _BALANCED < 1))
+    row_norm = _or_one(mx.largest(whole, size, 1))
+    relative = size / mx.by_row(whole, row_norm)
+    column_norm = _or_one(mx.largest(whole, relative, 0))
+    uneven = jnp.any(mx.total(whole, relative, 0) * _BALANCED < mx.total(whole, jnp.sign(size), 0))
+    uneven |= jnp.any((root_curvature > 0) & (root_curvature / row_norm[-2] * _BALANCED < 1))
     return rarely(uneven, sweeps, jnp.ones_like(q))
 
 

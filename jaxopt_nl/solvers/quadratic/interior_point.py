@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.engine.solver import Report, Start
+from jaxopt_nl.engine.sparsity import CHOICES, Sparsity, is_choice
 from jaxopt_nl.engine.status import Status, is_any
 from jaxopt_nl.linalg.control import select
 from jaxopt_nl.parts.quadratic.certificates import convexity
@@ -33,6 +34,11 @@ class InteriorPointQP(QPSolver):
     P may be singular and the rows dependent. `INFEASIBLE` and `UNBOUNDED` rest on checked
     certificates, and a P that is not positive semidefinite gives `NONCONVEX`.
 
+    Attributes:
+        sparse: Whether the matrices are sparse: None for whichever is cheaper if they were given
+            so, True, False, or a `Sparsity` with the patterns of P, A and G as its `hessian`, `eq`
+            and `ineq`.
+
     Examples:
         >>> G, h = [[-1.0, 2.0], [1.0, 2.0], [1.0, -2.0]], [2.0, 6.0, 2.0]
         >>> solver = nl.InteriorPointQP()
@@ -42,8 +48,17 @@ class InteriorPointQP(QPSolver):
 
     supports: ClassVar[frozenset[str]] = frozenset({"bounds", "eq", "ineq"})
 
+    sparse: bool | Sparsity | None = None
+
+    def validate(self) -> None:
+        self.require(is_choice(self.sparse), "sparse", CHOICES)
+
+    def _sparse_option(self) -> bool | Sparsity | None:
+        return self.sparse
+
     def init(self, problem: Problem, start: Start) -> _State:
-        require_augmented(problem, self)
+        if problem.structure is None:
+            require_augmented(problem, self)
         qp = scale(problem)
         if not start.warm:
             return _State(qp, cold_start(qp), *convexity(qp.P), None)

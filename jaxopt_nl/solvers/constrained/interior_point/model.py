@@ -70,10 +70,10 @@ def differentiate(problem: Problem, x: Array, duals: Duals, weight: Array) -> tu
         pull = duals.eq @ problem.eq(at) + duals.ineq @ problem.ineq(at)
         return weight * problem.objective(at) - pull
 
-    point, (force, hessian) = (
-        structure.linearize(problem, x),
-        structure.hessian(problem, lagrangian, x),
-    )
+    point = structure.linearize(problem, x)
+    if problem.structure is not None and problem.quadratic is not None:
+        return point, like(problem.quadratic.P, weight * entries(problem.quadratic.P))
+    force, hessian = structure.hessian(problem, lagrangian, x)
     if problem.structure is not None and "hessian" in problem.structure.supplied:
         point = point._replace(value=jnp.where(jnp.isnan(force[0]), jnp.nan, point.value))
     return point, hessian
