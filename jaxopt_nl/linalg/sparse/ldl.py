@@ -16,15 +16,14 @@ from jax import Array, lax
 from jaxopt_nl.linalg.control import vary, varying_axes
 from jaxopt_nl.linalg.sparse.ordering import dissected, minimum_degree
 from jaxopt_nl.linalg.sparse.panels import Panels
-from jaxopt_nl.linalg.sparse.scalar import Scalar
+from jaxopt_nl.linalg.sparse.scalar import Scalar, count_updates
 from jaxopt_nl.linalg.sparse.supernodes import schedule
 from jaxopt_nl.linalg.sparse.symbolic import Fill, eliminate
 
 FACTOR_LIMIT = 2**26
 """The most entries that a sparse factor may have: 512 MiB in float64."""
 
-_HEAVY = 50  # Multiplications for each entry of L, from which panels are faster on a CPU too.
-_SCALAR_OPERATIONS = 2**23, 2**25  # Panels are not worth compiling below, and needed above.
+_MOST_UPDATES = 2**24  # Of the scalar form, which needs an index for each.
 _STEP_ON_CPU, _STEP_ON_ACCELERATOR = 2**12, 2**17  # What a step costs, in updated entries.
 
 Factor = tuple[Any, Any]
@@ -66,7 +65,7 @@ class Analysis:
     @functools.cached_property
     def on_cpu(self) -> Scalar | Panels:
         """The form for a CPU."""
-        if self.fill.operations < np.clip(_HEAVY * self.fill.entries, *_SCALAR_OPERATIONS):
+        if count_updates(self.fill) <= _MOST_UPDATES:
             return Scalar.of(self.fill, self.rows, self.columns)
         return self._panels(_STEP_ON_CPU)
 
