@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from jaxopt_nl.linalg.control import matrix_by_matrix
+from jaxopt_nl.tracing import tiny
 from jaxopt_nl.tracing.modes import moving_indices, replaced
 from jaxopt_nl.tracing.programs import Traced, apply, interpret, nested_programs, trace
 
@@ -56,6 +57,8 @@ def _results(equation: Any, inputs: list[Any]) -> list[Any]:
     name, original = equation.primitive.name, functools.partial(apply, equation)
     if not _calls_library(equation):
         return original(*inputs)
+    if tiny.is_tiny_solve(equation):
+        return [tiny.solve(*inputs)]
     if name == "triangular_solve":
         return [_triangular_solve(*inputs, **equation.params)]
     if name in ROUTINES:

@@ -62,7 +62,7 @@ def sparse_system(
     small, balance = float(jnp.finfo(length.dtype).eps) ** 0.87, slope / length
     weight = weights(qp, at, softness + small / balance)
     allowed = error * slope, error * jnp.maximum(length, at.s)
-    return regularized(qp, weight, curvature + small * balance, balance, allowed)
+    return regularized(qp, weight, curvature + small * balance, allowed)
 
 
 def newton_step(qp: ScaledQP, at: Iterate, left: Residuals, solve: Solve, change: Array) -> Iterate:

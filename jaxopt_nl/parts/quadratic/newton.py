@@ -73,11 +73,11 @@ def augmented(qp: ScaledQP, weight: Array, rho: Array | float, balance: Array | 
     return solve
 
 
-KNOB: dict = dict(rho=1e-8, c=16.0, acc=0.01)
+KNOB: dict = dict(acc=0.01)
 
 
 def regularized(
-    qp: ScaledQP, weight: Array, rho: Array, balance: Array, allowed: tuple[Array, Array]
+    qp: ScaledQP, weight: Array, rho: Array, allowed: tuple[Array, Array]
 ) -> Solve:
     """Sparse LDL' in an order that ignores the values, and refinement until the `allowed` errors.
 
@@ -87,21 +87,18 @@ def regularized(
     (m, n), eps = qp.C.shape, float(jnp.finfo(qp.q.dtype).eps)
     general, lower, upper = qp.split(weight)
     hessian = mx.add_diagonal(qp.P, rho + lower + upper)
-    least = jnp.maximum(KNOB["rho"] * balance - mx.diagonal(hessian), 0.0)
-    squares = mx.entries(qp.C) ** 2 / mx.by_column(qp.C, jnp.abs(mx.diagonal(hessian)) + least)
-    rounding = KNOB["c"] * eps * mx.total(qp.C, squares, 1)
+    blur = eps * jnp.abs(mx.diagonal(hessian))
+    rounding = eps**2 * mx.total(qp.C, mx.entries(qp.C) ** 2 / mx.by_column(qp.C, blur), 1)
 
     def system_at(level: Array) -> Any:
         return saddle(hessian, qp.C, general / (1 + general * level * rounding), condense=False)
 
     def attempt(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
         level = 16 * carry[1]
-        factor, definite = system_at(level).factor(
-            level * least + (level - 1) * eps * mx.diagonal(hessian)
-        )
+        factor, definite = system_at(level).factor((level - 1) * blur)
         return ~definite & (level * eps < 1e-4), level, factor
 
-    first = jnp.asarray(True), jnp.full_like(balance, 1 / 16), system_at(balance).blank()
+    first = jnp.asarray(True), jnp.full_like(rho, 1 / 16), system_at(rho).blank()
     _, level, factor = while_loop(lambda carry: carry[0], attempt, first)
     system = system_at(level)
 
@@ -116,7 +113,7 @@ def regularized(
             [a + upper * above - lower * below, jnp.where(general > 0, rows, 0)]
         )
         scale = jnp.concatenate([jnp.broadcast_to(allowed[0], n), allowed[1][:m]]) ** 2
-        dx, dz = jnp.split(kkt.refine(correction, right, scale, jnp.ones_like(balance)), [n])
+        dx, dz = jnp.split(kkt.refine(correction, right, scale, jnp.ones_like(rho)), [n])
         sides = [-lower * (dx + below), upper * (dx - above)] if qp.bounded else []
         return dx, jnp.concatenate([dz, *sides])
 

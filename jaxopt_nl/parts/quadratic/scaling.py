@@ -104,7 +104,9 @@ def equilibrate(
     C = mx.scaled(C, columns=column)
     norm = mx.largest(C, jnp.abs(mx.entries(C)), 1)
     equality = jnp.arange(d.size) < qp.b.size
-    present = (norm > 0) | jnp.where(equality, d != 0, d < 0)
+    # An empty row can only be violated, and not by a side that is a zero spoilt by rounding.
+    spoilt = 16 * jnp.finfo(d.dtype).eps * jnp.minimum(max_abs(d), 1.0)
+    present = (norm > 0) | ~(jnp.where(equality, jnp.abs(d), -d) <= spoilt)
     row = power_of_two(jnp.where(norm > 0, norm, jnp.abs(d)))
     C = mx.like(C, mx.entries(C) / mx.by_row(C, row))
     if bounds is not None:
