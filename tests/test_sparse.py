@@ -8,6 +8,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import jaxopt_nl as nl
+from jaxopt_nl.tracing.lapack import guarded
+from jaxopt_nl.tracing.programs import equations, trace
 
 N = 200
 T = np.linspace(0, 1, N)
@@ -100,6 +102,37 @@ def test_the_standard_errors_of_a_random_walk(n):
         assert fit.covariance is None
     else:
         assert_allclose(fit.covariance[9, :-2], 1e-6 * np.minimum(np.arange(1, n - 1), 10))
+
+
+def test_a_while_loop_in_a_constraint_keeps_its_sparsity():
+    order = np.random.default_rng(0).permutation(N)
+
+    def rooted(x, level):
+        step = lambda s: (s + x[order] / s) / 2
+        going = lambda s: jnp.any(abs(step(s) - s) > 1e-14)
+        return step(jax.lax.while_loop(going, step, jnp.ones(N)))[::2] - level
+
+    call = dict(fun=lambda x, _: jnp.sum((x - 2) ** 2), x0=np.ones(N), eq=rooted, bounds=(0.1, 9))
+    report = nl.find_sparsity(nl.minimize, **call, args=(1.5,))
+    assert report.sparse and report.patterns["eq"].nnz == N // 2
+    assert report.patterns["hessian"].nnz == N
+    solved = lambda level: nl.minimize(**call, args=(level,)).x[order[0]]
+    assert_allclose(jax.value_and_grad(solved)(1.5), [2.25, 3.0], rtol=1e-7)
+
+
+def test_tiny_solves_in_a_batch_are_written_out_with_pivoting():
+    matrices, sides = np.split(np.random.default_rng(0).normal(size=(5, 4, 3)), [3], axis=1)
+    matrices[0, 0, 0] = 0
+    solve = lambda x: jax.vmap(jnp.linalg.solve)(x[0] * matrices, x[1] ** 2 * sides[:, 0])
+    x = jnp.array([2.0, 3.0])
+    written = guarded(trace(solve, x), x)
+    assert all(
+        equation.primitive.name != "triangular_solve" for equation in equations(written.program)
+    )
+    for transform in (jax.jit, jax.hessian):
+        assert_allclose(
+            jax.jit(transform(lambda x: written(x)))(x), transform(solve)(x), rtol=1e-11
+        )
 
 
 def shuffled(x, order):

@@ -52,8 +52,8 @@ def disjoint_groups(mask: sp.sparray) -> np.ndarray:
     return np.array(groups, np.int32)
 
 
-def colour(pattern: Pattern) -> Colouring:
-    """Forward passes for a Jacobian, and reverse passes for the rows that would need many."""
+def colour(pattern: Pattern, reverse: bool = True) -> Colouring:
+    """Forward passes for a Jacobian, and `reverse` ones for the rows that would need many."""
     (m, n), counts, mask = pattern.shape, pattern.counts(0), pattern.mask()
     longest = np.argsort(-counts, kind="stable")
     # A row needs as many forward passes as it has entries; a column, as many reverse ones.
@@ -63,7 +63,7 @@ def colour(pattern: Pattern) -> Colouring:
         depth = np.bincount(mask[longest[long]].indices).max()
         costs[long.sum()] = np.r_[counts[longest], 0][long.sum()] + REVERSE_COST * depth
     backward = np.zeros(m, bool)
-    backward[longest[: np.argmin(costs)]] = True
+    backward[longest[: np.argmin(costs)]] = reverse
 
     columns, rows = np.full(n, -1, np.int32), np.full(m, -1, np.int32)
     rows[backward] = disjoint_groups(mask[backward])

@@ -58,7 +58,7 @@ def _results(equation: Any, inputs: list[Any]) -> list[Any]:
     if not _calls_library(equation):
         return original(*inputs)
     if tiny.is_tiny_solve(equation):
-        return [tiny.solve(*inputs)]
+        return [tiny.solve(inputs[0], inputs[-1])]
     if name == "triangular_solve":
         return [_triangular_solve(*inputs, **equation.params)]
     if name in ROUTINES:

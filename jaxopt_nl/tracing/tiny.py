@@ -10,26 +10,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.tracing.programs import nested_programs
-
 _LARGEST = 3
 
 
 def is_tiny_solve(equation: Any) -> bool:
-    """Whether this is `jnp.linalg.solve` on a batch of tiny real matrices, with a vector for each."""
-    if equation.primitive.name != "jit" or equation.params["name"] != "solve":
+    """Whether this is a linear solve with a batch of tiny real matrices, and a vector for each.
+
+    If so, the matrices are its first operand and the vectors its last.
+    """
+    if equation.primitive.name != "custom_linear_solve" or len(equation.outvars) != 1:
         return False
-    (program,), kinds = nested_programs(equation), [v.aval for v in equation.invars]
-    names = [inner.primitive.name for inner in program.eqns]
-    if names != ["stop_gradient", "lu", "custom_linear_solve"] or len(kinds) != 2:
+    product = equation.params["jaxprs"].matvec.jaxpr
+    if [line.primitive.name for line in product.eqns] != ["dot_general"]:
         return False
-    matrix, side = kinds
-    solve, factor = program.eqns[2].params["jaxprs"].solve, program.eqns[1]
-    steps = [inner.params.get("name") for inner in solve.jaxpr.eqns]
-    if steps != ["_lu_solve"] or factor.invars[0].aval.shape != matrix.shape:
-        return False
+    (line,), matrix, side = product.eqns, equation.invars[0].aval, equation.invars[-1].aval
+    batch = tuple(range(side.ndim - 1))
+    numbers = jax.tree.leaves(line.params["dimension_numbers"])
+    plain = numbers == [side.ndim, side.ndim - 1, *batch, *batch] and len(product.invars) == 2
+    plain = plain and all(a is b for a, b in zip(line.invars, product.invars, strict=True))
     tiny = matrix.ndim > 2 and 0 < matrix.shape[-1] <= _LARGEST and side.shape == matrix.shape[:-1]
-    return tiny and matrix.dtype == side.dtype and bool(jnp.issubdtype(side.dtype, jnp.floating))
+    real = matrix.dtype == side.dtype and bool(jnp.issubdtype(side.dtype, jnp.floating))
+    return plain and tiny and real
 
 
 @jax.custom_jvp

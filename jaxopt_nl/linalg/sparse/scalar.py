@@ -20,7 +20,6 @@ from jaxopt_nl.linalg.sparse.matrix import deposit, pick
 from jaxopt_nl.linalg.sparse.pattern import ranges
 from jaxopt_nl.linalg.sparse.symbolic import Fill
 
-
 _WIDTH = 8  # The most columns whose updates are made together.
 
 

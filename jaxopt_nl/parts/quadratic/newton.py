@@ -73,12 +73,7 @@ def augmented(qp: ScaledQP, weight: Array, rho: Array | float, balance: Array | 
     return solve
 
 
-KNOB: dict = dict(acc=0.01)
-
-
-def regularized(
-    qp: ScaledQP, weight: Array, rho: Array, allowed: tuple[Array, Array]
-) -> Solve:
+def regularized(qp: ScaledQP, weight: Array, rho: Array, allowed: tuple[Array, Array]) -> Solve:
     """Sparse LDL' in an order that ignores the values, and refinement until the `allowed` errors.
 
     Whichever of a row and a variable comes first adds the square of their entry, over its pivot,

@@ -142,7 +142,7 @@ def _advance_sparsely(qp: ScaledQP, path: Path, tol: Array) -> Path:
     """A step from sparse factors. Proofs cost many products, and wait until progress pauses."""
     at, projecting = path.at, path.phase == int(Phase.FEASIBILITY)
     damping, error = 0.1 * path.fresh.astype(tol.dtype), jnp.minimum(path.error, 1.0)
-    error = newton.KNOB["acc"] * jnp.clip(tol, 1e-3 * error, error)
+    error = 0.01 * jnp.clip(tol, 1e-3 * error, error)
     solve = mehrotra.sparse_system(qp, at, damping + projecting.astype(tol.dtype), damping, error)
     step = mehrotra.direction(qp, at, path.left, solve, plain=path.fresh)
     moved = select(path.fresh, _enter(qp, at, step), mehrotra.move(qp, at, step))
