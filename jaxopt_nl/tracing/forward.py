@@ -16,7 +16,7 @@ from jaxopt_nl.linalg.control import Flat
 from jaxopt_nl.linalg.sparse.matrix import Sparse
 from jaxopt_nl.tracing.colouring import colour
 from jaxopt_nl.tracing.jacobians import compressed
-from jaxopt_nl.tracing.programs import Traced, trace
+from jaxopt_nl.tracing.programs import Traced, equations, trace
 from jaxopt_nl.tracing.sparsity import Effort, detect
 
 _FEW_INPUTS = 32  # Below this, a Jacobian is not worth searching for zeros.
@@ -52,7 +52,10 @@ def push_sparsely(
     n = sum(arrays[i].size for i in directions)
     if n < _FEW_INPUTS:
         return None
-    results = jax.eval_shape(smooth, *arrays)
+    traced = trace(smooth, *arrays)
+    if any(equation.primitive.name == "custom_vjp_call" for equation in equations(traced.program)):
+        return None
+    results = traced.shapes
     kinds = {array.dtype for array in (*(arrays[i] for i in directions), *results)}
     if len(kinds) > 1 or not jnp.issubdtype(kinds.pop(), jnp.floating):
         return None

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from jaxopt_nl.tracing.forward import push_sparsely, with_indices_inside
 from jaxopt_nl.tracing.programs import Traced, apply, equations, interpret, nested_programs, trace
 
 Flat = Callable[..., list[Array]]
@@ -27,9 +28,10 @@ _REFUSALS = (TypeError, ValueError, NotImplementedError, RuntimeError)
 
 def in_both_modes(function: Traced, x: Array) -> Any:
     """`function` of x, or an equal function that can be differentiated in either mode."""
-    program, arrays = function.program, [*function.captured, x]
-    if not any(equation.primitive.name in _ONE_SIDED for equation in equations(program)):
+    if not _ONE_SIDED & _primitives(function):
         return function
+    function = with_indices_inside(function, x)
+    program, arrays = function.program, [*function.captured, x]
 
     def whole(*arrays: Array) -> list[Array]:
         return jax.core.eval_jaxpr(program, arrays[:-1], arrays[-1])
@@ -79,6 +81,9 @@ def with_jacobian(function: Flat, modes: Sequence[Any], otherwise: Flat | None =
         changes: Any = None if smooth else []
         if modes[0] is jax.jacrev and outputs > 1 and inputs * outputs > _LARGEST_JACOBIAN:
             changes = _push_by_two_pulls(_restricted(function, arrays, moving), at, directions)
+        if changes is None and modes[0] is jax.jacfwd:
+            again = functools.partial(with_jacobian, modes=modes)
+            changes = push_sparsely(function, arrays, {i: tangents[i] for i in moving}, again)
         if changes is None and (blocks := blocks_for(arrays, moving)):
             found = iter(blocks(*arrays))
             results = [next(found) for _ in kinds]

@@ -117,10 +117,15 @@ class Scalar:
             np.r_[0, edges.ravel(), at.size],
             np.where(members <= ends[:, None], order[np.minimum(members, n - 1)], n).ravel(),
         )
-        places = np.r_[every, order[i]], np.r_[every, order[j]]
-        parts = position(*fill.lower(rows, columns)), slots, *places
-        unsigned = [part.astype(np.uint32, copy=False) for part in (*parts, *tables)]
-        return cls(n, n + int(room.sum()) + _WIDTH, *unsigned[:4], _Tables(*unsigned[4:]))
+        return cls(
+            n=n,
+            size=n + int(room.sum()) + _WIDTH,
+            targets=position(*fill.lower(rows, columns)),
+            slots=slots.astype(np.uint32),
+            rows=np.r_[every, order[i]].astype(np.uint32),
+            columns=np.r_[every, order[j]].astype(np.uint32),
+            tables=_Tables(*(table.astype(np.uint32, copy=False) for table in tables)),
+        )
 
     def blank(self, like: Array) -> Array:
         """Zeros in the shape of a factor."""
