@@ -1,0 +1,90 @@
+"""Trying a Newton correction on the problem itself."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nl.engine import errors
+from jaxopt_nl.engine.errors import Evidence
+from jaxopt_nl.engine.problem import Duals, Kind
+from jaxopt_nl.linalg.control import while_loop
+from jaxopt_nl.optimality.model import ROUNDINGS, Correction, LocalModel
+
+_TRIALS = 20
+_STREAK = 6  # Noise lowers f at one trial in six or so, and at all of these once in 50,000.
+
+
+class _Trial(NamedTuple):
+    number: Array
+    share: Array  # Of the correction.
+    streak: Array  # Of trials at which the merit fell.
+    helps: Array
+    taken: Array
+    at: Evidence
+
+
+def decrement(model: LocalModel, step: Correction) -> Array:
+    """The rate at which the merit falls along a correction: twice the gain that it promises."""
+    at = model.expansion.at
+    if model.problem.kind is Kind.ROOT:
+        return -at.rows @ model.expansion.jacobian.push(step.x)
+    return jnp.abs(_penalty(model, jnp.concatenate(at.duals) + step.y, at) - at.gradient @ step.x)
+
+
+def search(
+    model: LocalModel, step: Correction, slope: Array, wanted: Array, smooth: Array
+) -> tuple[Array, Array, Evidence]:
+    """Whether part of a step lowers the merit or halves the errors; whether to go there; and where.
+
+    A point where the fall is barely resolved disproves this one, but is no better an answer.
+    Unless the point is `smooth`, its curvature says nothing about the noise.
+    """
+    problem, centre = model.problem, model.expansion.at
+    noise = model.noise(jnp.where(smooth, centre.x, 0.0), centre.value)
+    y = jnp.concatenate(centre.duals)
+
+    def trial(last: _Trial) -> _Trial:
+        # A long step along a free direction can spoil the rest, so the last trial leaves that out.
+        final = last.number == _TRIALS
+        share = jnp.where(final, 1.0, last.share)
+        x = _moved(centre.x, jnp.where(final, step.damped, share * step.x), problem.eps)
+        x = problem.project(x)
+        eq, ineq = jnp.split(_moved(y, share * step.y, problem.eps), [problem.m_eq])
+        at = errors.evaluate(problem, x, Duals(eq, jnp.maximum(ineq, 0.0)))
+        weights = jnp.concatenate(at.duals)
+        merit = centre.value + _penalty(model, weights, centre)
+        fall, promise = merit - at.value - _penalty(model, weights, at), share * slope
+        blur = model.noise(jnp.where(smooth, x, 0.0), at.value)
+        finite = jnp.isfinite(fall + jnp.sum(at.force))
+        falls = finite & (fall > jnp.maximum(jnp.maximum(noise, blur / 2), 0.1 * promise))
+        halves = finite & (model.backward_error_at(at) < 0.5 * model.backward_error)
+        if not problem.constrained:
+            halves &= -fall <= noise + jnp.sqrt(problem.tol) * jnp.abs(merit)
+        # Far along a free direction f is noise, and may fall by chance; but not again and again.
+        streak = jnp.where(falls, last.streak + 1, 0)
+        resolved, calm = falls & (fall > ROUNDINGS * blur), blur < ROUNDINGS * noise
+        helps = resolved | (streak >= _STREAK) | (halves & calm)
+        # The minimum of the parabola through the merit and its slope here and the trial.
+        least = jnp.maximum(0.25 * share / step.longest, 1e-3)
+        shorter = jnp.fmin(jnp.fmax(0.5 * promise / (promise - fall), least), 0.5)
+        share *= jnp.where(falls, 0.97, shorter)
+        number = jnp.where(share * slope > noise, last.number + 1, _TRIALS)
+        number = jnp.where(helps | final, _TRIALS + 1, number)
+        return _Trial(number, share, streak, helps, resolved | (helps & calm), at)
+
+    number, no = jnp.where(wanted, jnp.int32(0), _TRIALS + 1), jnp.asarray(False)
+    first = _Trial(number, step.longest, jnp.int32(0), no, no, centre)
+    return while_loop(lambda last: last.number <= _TRIALS, trial, first)[3:]
+
+
+def _penalty(model: LocalModel, y: Array, at: Evidence) -> Array | float:
+    """What makes f an exact penalty function near a solution with the multipliers y."""
+    if not model.problem.constrained:
+        return 0.0
+    return 2 * jnp.abs(y) @ errors.shortfall(model.problem, at.rows)
+
+
+def _moved(x: Array, step: Array, eps: float) -> Array:
+    """x + step, and zero where the two cancel to within the accuracy of a step."""
+    return jnp.where(jnp.abs(x + step) <= eps**0.5 * jnp.abs(step), 0.0, x + step)
