@@ -182,7 +182,7 @@ def test_curve_fit_and_its_failures():
         (popt, pcov, info["fvec"]), (*expected[:2], expected[2]["fvec"]), strict=True
     ):
         assert_allclose(found, its, rtol=1e-4)
-    assert ier == 1
+    assert ier == 1 and isinstance(pcov, np.ndarray) and pcov.at[0].set(0)[0, 0] == 0
     with pytest.raises(RuntimeError, match="Optimal parameters not found: MAX_STEPS"):
         ours.curve_fit(decay, ydata=Y, **data, maxfev=2)
     with pytest.raises(ValueError, match="NaN"):

@@ -30,7 +30,14 @@ from jaxopt_nl.interop.scipy.options import (
     warn,
     without_zero_limits,
 )
-from jaxopt_nl.interop.scipy.result import OptimizeResult, announce, message, recoded, summarize
+from jaxopt_nl.interop.scipy.result import (
+    OptimizeResult,
+    announce,
+    message,
+    on_host,
+    recoded,
+    summarize,
+)
 from jaxopt_nl.solvers.equations.levenberg_marquardt import LevenbergMarquardt
 
 # None is the default solver: Levenberg-Marquardt, dense or matrix-free by size.
@@ -193,11 +200,11 @@ def curve_fit(
         pcov = jnp.where(jnp.any(jnp.isinf(pcov)), jnp.inf, pcov)
     if checks.is_concrete(pcov) and np.isinf(pcov).any():
         warn("Covariance of the parameters could not be estimated")
-    found = jnp.where(fit.success, fit.x, jnp.nan), pcov
+    found = on_host((jnp.where(fit.success, fit.x, jnp.nan), pcov))
     if not full_output:
         return found
     info = {"nfev": fit.evals, "fvec": fit.residual, **factors["minpack"]}
-    return *found, info, message(fit.status), recoded(fit.status, 1, 5, 0)
+    return *found, on_host(info), message(fit.status), on_host(recoded(fit.status, 1, 5, 0))
 
 
 @jax.tree_util.register_dataclass

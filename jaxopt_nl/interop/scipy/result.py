@@ -111,22 +111,41 @@ def recoded(status: Array, success: int, limit: int, otherwise: int) -> Array:
 
 def summarize(solution: Solution, status: Array, **fields: Any) -> OptimizeResult:
     """`fields` beside those that every result has. Each evaluation includes the derivatives."""
-    return OptimizeResult(
-        **({"message": message(solution.status)} if is_concrete(solution.status) else {}),
-        success=solution.success,
-        status=status,
-        x=solution.x,
-        **fields,
-        nit=solution.steps,
-        nfev=solution.evals,
-        njev=solution.evals,
-        solution=solution,
-    )
+    result = OptimizeResult(success=solution.success, status=status, x=solution.x, **fields)
+    result.update(nit=solution.steps, nfev=solution.evals, njev=solution.evals)
+    said = {"message": message(solution.status)} if is_concrete(solution.status) else {}
+    return OptimizeResult(**said, **on_host(result), solution=solution)
+
+
+class _HostArray(np.ndarray):
+    """A NumPy array, as in SciPy's results, on which the idioms of JAX's arrays work too."""
+
+    @property
+    def at(self) -> Any:
+        return jnp.asarray(self).at
+
+    def block_until_ready(self) -> "_HostArray":
+        return self
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return np.asarray(array)[()]
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+    def __reduce__(self) -> Any:
+        return np.asarray(self).__reduce__()
 
 
 def on_host(tree: Any) -> Any:
-    """The tree with NumPy's arrays and numbers for those that are not traced."""
-    return jax.tree.map(lambda leaf: np.array(leaf)[()] if is_concrete(leaf) else leaf, tree)
+    """The tree with NumPy's arrays and numbers for those of JAX that are not traced."""
+
+    def fetch(leaf: Any) -> Any:
+        if not (isinstance(leaf, Array) and is_concrete(leaf) and leaf.is_fully_addressable):
+            return leaf
+        return np.array(leaf).view(_HostArray) if leaf.ndim else np.array(leaf)[()]
+
+    return jax.tree.map(fetch, tree)
 
 
 def announce(solution: Solution) -> None:

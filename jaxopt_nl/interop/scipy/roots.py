@@ -14,7 +14,7 @@ from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.interop.scipy import functions, jacobians, running
 from jaxopt_nl.interop.scipy.functions import Function, read_derivative, read_start
 from jaxopt_nl.interop.scipy.options import read_method, read_options, warn, without_zero_limits
-from jaxopt_nl.interop.scipy.result import OptimizeResult, on_host, recoded, summarize
+from jaxopt_nl.interop.scipy.result import OptimizeResult, recoded, summarize
 from jaxopt_nl.solvers.equations.anderson import Anderson
 from jaxopt_nl.solvers.equations.broyden import Broyden
 from jaxopt_nl.solvers.equations.newton_krylov import NewtonKrylov
@@ -136,12 +136,12 @@ def fsolve(
         info = {
             name: result[name] for name in ("nfev", "njev", "fjac", "r", "qtf") if name in result
         }
-        return *on_host((result.x, info | {"fvec": result.fun}, result.status)), result.message
+        return result.x, info | {"fvec": result.fun}, result.status, result.message
     if not checks.is_concrete(result.success):
         return jnp.where(result.success, result.x, jnp.nan)
     if not result.success:
         warn(result.message, RuntimeWarning)
-    return on_host(result.x)
+    return result.x
 
 
 def _hybr_fields(call: Call, problem: Problem, solution: Solution) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from jaxopt_nl.engine.status import Status, stop_if
 from jaxopt_nl.interop.scipy import brent, running
 from jaxopt_nl.interop.scipy.functions import Function, read_args, read_points
 from jaxopt_nl.interop.scipy.options import read_method, read_options
-from jaxopt_nl.interop.scipy.result import OptimizeResult, on_host, recoded, summarize
+from jaxopt_nl.interop.scipy.result import OptimizeResult, recoded, summarize
 
 _METHODS = dict.fromkeys(("brent", "golden", "bounded"))
 _MAXITER = 500
@@ -81,9 +81,7 @@ def minimize_scalar(
         raise ValueError("Of three points as bracket, the middle one must lie between and lowest.")
     if settings.verbose:
         running.report(solution)
-    result = summarize(solution, recoded(solution.status, 0, 1, 2), fun=solution.fun)
-    result.update({name: on_host(result[name]) for name in set(result) - {"solution", "message"}})
-    return result
+    return summarize(solution, recoded(solution.status, 0, 1, 2), fun=solution.fun)
 
 
 def _search(request: tuple[Call, Array, Any, Any]) -> tuple[Solution, Array]:
