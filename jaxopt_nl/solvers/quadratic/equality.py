@@ -10,36 +10,39 @@ and returns (dx, dz). Steps after the first are iterative refinement.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.engine.problem import Problem
+from jaxopt_nl.engine.problem import Duals, Problem
 from jaxopt_nl.engine.solver import Report, Start
 from jaxopt_nl.engine.status import Status, is_any, stop_if
 from jaxopt_nl.linalg.cg import cg
 from jaxopt_nl.linalg.control import rarely, select
 from jaxopt_nl.linalg.dense import all_finite, divide, max_abs
+from jaxopt_nl.linalg.krylov import as_operator
 from jaxopt_nl.linalg.minres import minres
 from jaxopt_nl.parts.metric import Preconditioner, inverse_metric
 from jaxopt_nl.parts.quadratic import basis as factors
-from jaxopt_nl.parts.quadratic import newton
+from jaxopt_nl.parts.quadratic import newton, products
 from jaxopt_nl.parts.quadratic.certificates import convexity, proves_infeasible, proves_ray
 from jaxopt_nl.parts.quadratic.scaling import ScaledQP
 from jaxopt_nl.solvers.quadratic.base import QPSolver, report, scale
+
+_LARGEST_ORDER = 2048  # Of a KKT system for which an iterative method forms matrices.
 
 
 class _Metric(NamedTuple):
     """M⁻¹, which stands in for P⁻¹, and what stands in for (AP⁻¹A')⁻¹."""
 
-    primal: Array
-    dual: Array
+    primal: Any
+    dual: Any
 
 
 class _State(NamedTuple):
-    qp: ScaledQP
-    prepared: _Metric | factors.Basis | None
+    qp: ScaledQP | None  # None if only products are used.
+    prepared: Any
     convex: Array
     x: Array
     z: Array
@@ -54,6 +57,10 @@ class EqualityQP(QPSolver):
     P need only be positive semidefinite on the null space of A, and the rows may be dependent.
     Negative curvature or a linear descent in that space gives `UNBOUNDED`, and inconsistent
     rows give `INFEASIBLE`.
+
+    Past 2048 unknowns and rows, the three iterative methods use only products with P, A and A',
+    which may be sparse, and invert AM⁻¹A' by CG. Lanczos's process then looks for negative
+    curvature, and a linear descent or inconsistent rows end as `STALLED`.
 
     Attributes:
         method: "full_space" factors the whole system. "range_space" solves with AP⁻¹A', and
@@ -88,22 +95,32 @@ class EqualityQP(QPSolver):
             self.require(self.method == "uzawa", "step", "None unless method is 'uzawa'")
             self.require(self.step > 0, "step", "positive")
 
+    def factors(self, problem: Problem) -> bool:
+        return self.method.endswith("_space") or problem.n + problem.m_eq <= _LARGEST_ORDER
+
     def init(self, problem: Problem, start: Start) -> _State:
+        unknown, zero = jnp.full((), jnp.inf, problem.dtype), jnp.int32(0)
+        if not self.factors(problem):
+            prepared = self._estimate(products.ProductQP.of(problem))
+            return _State(
+                None, prepared, jnp.asarray(False), start.x, -start.duals.eq, unknown, zero
+            )
         order = problem.n + problem.m_eq
-        problem.require_dense(order, order, self, "AugmentedLagrangian")
+        problem.require_dense(order, order, self, 'EqualityQP(method="projected_cg")')
         qp = scale(problem)
         x, z = (
             qp.scaled_point(start.x),
             qp.scaled_multipliers(start.duals, start.lower, start.upper),
         )
-        unknown = jnp.full((), jnp.inf, x.dtype)
-        return _State(qp, self._factor(qp), convexity(qp.P)[0], x, z, unknown, jnp.int32(0))
+        return _State(qp, self._factor(qp), convexity(qp.P)[0], x, z, unknown, zero)
 
     def tick(self, problem: Problem, state: _State) -> tuple[_State, Report]:
-        qp, x, z = state.qp, state.x, state.z
+        qp: Any = products.ProductQP.of(problem) if state.qp is None else state.qp
+        prepared = self._metric(qp, *state.prepared) if state.qp is None else state.prepared
+        x, z = state.x, state.z
         a, b = -(qp.P @ x + qp.q + qp.columns(z)), qp.d - qp.rows(x)
         error = jnp.maximum(max_abs(a), max_abs(b))
-        dx, dz = _METHODS[self.method](qp, state.prepared, a, b)
+        dx, dz = _METHODS[self.method](qp, prepared, a, b)
 
         uzawa = self.method == "uzawa"
         improved = error < (0.999 if uzawa else 0.5) * state.record
@@ -111,19 +128,51 @@ class EqualityQP(QPSolver):
         converged, broken = error <= problem.tol, ~all_finite(dx, dz)
         stuck = broken | (idle >= (200 if uzawa else 3)) | (error * problem.eps > record + 1)
         stop = stop_if((broken & jnp.isinf(state.record), Status.SINGULAR), (stuck, Status.STALLED))
-        stop = rarely(
-            stuck | (converged & ~state.convex),
-            lambda stop: _diagnose(qp, state.convex, stop),
-            stop,
-        )
-        outcome = report(problem, qp, x, z, jnp.zeros_like(qp.present))
+
+        def diagnose(stop: Array) -> Array:
+            if state.qp is not None:
+                return _diagnose(qp, state.convex, stop)
+            falls = products.bends_down(qp, state.prepared[0]) & (
+                max_abs(b) <= problem.tol**0.5 * (1 + max_abs(qp.d))
+            )
+            return jnp.where(falls, int(Status.UNBOUNDED), stop)
+
+        stop = rarely(stuck | (converged & ~state.convex), diagnose, stop)
+        if state.qp is None:
+            outcome = Report(problem.evaluate(x), duals=Duals(-z, z[:0]))
+        else:
+            outcome = report(problem, qp, x, z, jnp.zeros_like(qp.present))
         outcome = outcome._replace(stop=stop, hold=~converged | is_any(stop, Status.UNBOUNDED))
         return state._replace(x=x + dx, z=z + dz, record=record, idle=idle), outcome
 
     def default_max_steps(self, problem: Problem) -> int:
         return 20_000 if self.method == "uzawa" else 100
 
-    def _factor(self, qp: ScaledQP) -> _Metric | factors.Basis | None:
+    def _estimate(self, qp: products.ProductQP) -> tuple[products.Diagonals, Array | None]:
+        """The diagonals, and Uzawa's ω."""
+        diagonals = products.Diagonals.of(qp)
+        if self.method != "uzawa" or self.step is not None or not qp.d.size:
+            return diagonals, None if self.step is None else jnp.asarray(self.step, qp.q.dtype)
+        primal = self._metric(qp, diagonals, None).primal
+        values = products.spectrum(lambda z: qp.rows(primal @ qp.columns(z)), qp.d)
+        return diagonals, self._omega(values)
+
+    def _metric(self, qp: Any, diagonals: products.Diagonals, omega: Array | None) -> _Metric:
+        """The metric as products."""
+        given = diagonals.primal if self.preconditioner is None else self.preconditioner
+        primal = products.Product(as_operator(given))
+        if self.method != "uzawa":
+            return _Metric(primal, products.schur_inverse(qp, primal, diagonals))
+        if self.preconditioner is None:
+            primal = products.inverse(qp.P.apply, diagonals.primal)
+        return _Metric(primal, products.Product(as_operator(omega)))
+
+    def _omega(self, spectrum: Array) -> Array:
+        largest = jnp.max(spectrum, initial=0.0)
+        least = jnp.maximum(jnp.min(spectrum, initial=jnp.inf), 0.1 * largest)
+        return divide(2.0 if self.preconditioner is None else 0.5, largest + least)
+
+    def _factor(self, qp: ScaledQP) -> Any:
         if self.method == "full_space":
             return None
         if self.method == "null_space":
@@ -144,10 +193,7 @@ class EqualityQP(QPSolver):
             )
         if self.step is not None:
             return _Metric(primal, jnp.diag(self.step * qp.row_unit**2 / qp.cost_unit))
-        spectrum = jnp.linalg.eigvalsh(schur)
-        largest = jnp.max(spectrum, initial=0.0)
-        least = jnp.maximum(jnp.min(spectrum, initial=jnp.inf), 0.1 * largest)
-        omega = divide(2.0 if self.preconditioner is None else 0.5, largest + least)
+        omega = self._omega(jnp.linalg.eigvalsh(schur))
         return _Metric(primal, omega * jnp.eye(qp.d.size, dtype=omega.dtype))
 
 
