@@ -9,6 +9,7 @@ from jax.experimental.sparse import BCOO, BCSR
 from numpy.testing import assert_allclose
 
 import jaxopt_nl as nl
+from jaxopt_nl.solvers.quadratic import equality
 
 
 @pytest.mark.parametrize(
@@ -50,12 +51,30 @@ def test_the_radius_grows_by_the_given_factor():
         (nl.CompositeStepSQP, "normal_share"),
         (nl.AugmentedLagrangian, "progress"),
         (nl.Barrier, "fraction"),
+        (nl.InteriorPoint, "shrink"),
+        (nl.LevenbergMarquardt, "good_ratio"),
         (nl.NewtonRaphson, "decrease"),
     ],
 )
 def test_a_constant_out_of_range_is_named(cls, field):
     with pytest.raises(ValueError, match=field):
         cls(**{field: 1.5})
+
+
+@pytest.mark.parametrize(
+    "method",
+    ["projected_cg", *(pytest.param(m, marks=pytest.mark.thorough) for m in ("minres", "uzawa"))],
+)
+def test_iterative_equality_methods_need_only_products(method, monkeypatch):
+    monkeypatch.setattr(equality, "_LARGEST_ORDER", 0)
+    rng, solver = np.random.default_rng(0), nl.EqualityQP(method=method)
+    A, x, y = rng.normal(size=(4, 13)), rng.normal(size=13), rng.normal(size=4)
+    P = np.diag(np.logspace(0, 2, 13)) + 0.1
+    solve = lambda P: nl.solve_qp(P, A.T @ y - P @ x, A=A, b=A @ x, solver=solver)
+    solution = solve(P)
+    assert solution.success
+    assert_allclose(np.r_[solution.x, solution.multipliers.eq], np.r_[x, y], atol=1e-6)
+    assert not solve(P - 20 * np.eye(13)).success
 
 
 def laplacian(k):

@@ -15,7 +15,6 @@ from jaxopt_nl.solvers.equations import restarts, second_order
 from jaxopt_nl.solvers.equations.models import DenseModel, KrylovModel, Model, Proposal, SparseModel
 from jaxopt_nl.solvers.equations.progress import decrease, is_stationary, value_noise
 
-_ACCEPTABLE, _POOR, _GOOD = 1e-4, 0.25, 0.75
 _LINEAR = 1e-6  # A ratio this near to 1 shows that the step was far too short to meet curvature.
 _CORRECTION = 0.1  # The length of a correction, as a share of the step that it corrects.
 
@@ -64,6 +63,9 @@ class LevenbergMarquardt(Solver):
             undamped steps.
         sparse: Whether J is sparse: None for whichever is cheaper, True, False, or a `Sparsity`
             that supplies its pattern. A sparse J needs exact steps and the Gauss-Newton model.
+        accept_ratio: The share of the predicted decrease above which a step is taken.
+        poor_ratio: The share below which Δ shrinks.
+        good_ratio: The share above which Δ becomes at least `grow` times the step.
 
     Examples:
         >>> def valley(x):
@@ -79,11 +81,19 @@ class LevenbergMarquardt(Solver):
     radius: float | None = None
     restarts: int = 4
     sparse: bool | Sparsity | None = None
+    accept_ratio: float = 1e-4
+    poor_ratio: float = 0.25
+    good_ratio: float = 0.75
+    grow: float = 2.0
 
     kinds: ClassVar[frozenset[Kind]] = frozenset({Kind.LEAST_SQUARES, Kind.ROOT})
     supports: ClassVar[frozenset[str]] = frozenset({"bounds"})
 
     def validate(self) -> None:
+        accept, poor, good = self.accept_ratio, self.poor_ratio, self.good_ratio
+        self.require((accept >= 0) & (accept < poor), "accept_ratio", "from 0 to below poor_ratio")
+        self.require((good >= poor) & (good < 1), "good_ratio", "from poor_ratio to below 1")
+        self.require(self.grow >= 1, "grow", "at least 1")
         self.require(self.radius is None or self.radius > 0, "radius", "positive")
         self.require(self.restarts >= 0, "restarts", "at least 0")
         dense_if_needed = self.step == "exact" or self.hessian == "gauss_newton"
@@ -161,14 +171,16 @@ class LevenbergMarquardt(Solver):
         actual, quiet = decrease(state.point, point, step.decrease, noise)
         ratio = jnp.where(finite & (step.decrease > 0), actual / step.decrease, -jnp.inf)
 
-        correct = ratio < jnp.where(step.length > 0.9 * state.radius, _GOOD, _POOR)
+        correct = ratio < jnp.where(
+            step.length > 0.9 * state.radius, self.good_ratio, self.poor_ratio
+        )
         correct &= (state.mode == _STEP) & finite & (step.length < 0.5 * size) & ~quiet & ~undamped
-        accepted = (finite & (first | undamped)) | ((ratio > _ACCEPTABLE) & ~correct)
+        accepted = (finite & (first | undamped)) | ((ratio > self.accept_ratio) & ~correct)
         # The minimum of the parabola through f and g'p at the iterate and f at the trial.
         shrink = jnp.fmin(jnp.fmax(0.5 * step.slope / (step.slope + actual), 0.1), 0.5)
-        grown = jnp.where(jnp.abs(ratio - 1) < _LINEAR, 10.0, 2.0) * step.length
-        radius = jnp.where(ratio > _GOOD, jnp.maximum(state.radius, grown), state.radius)
-        radius = jnp.where(ratio < _POOR, shrink * step.length, radius)
+        grown = jnp.where(jnp.abs(ratio - 1) < _LINEAR, 5.0 * self.grow, self.grow) * step.length
+        radius = jnp.where(ratio > self.good_ratio, jnp.maximum(state.radius, grown), state.radius)
+        radius = jnp.where(ratio < self.poor_ratio, shrink * step.length, radius)
 
         scale = jnp.where(first | undamped, norms, jnp.maximum(state.scale, norms))
         scale = scale if self.scaling else jnp.ones_like(scale)

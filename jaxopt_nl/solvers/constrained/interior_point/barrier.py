@@ -22,7 +22,6 @@ from jaxopt_nl.solvers.constrained.interior_point.model import Model
 
 PUSH = 0.01  # How far inside its bounds a start is put, as a share of each length or size.
 RUNAWAY = 1e3  # Multipliers that pull this much harder than ∇f are suspect.
-_FALL = 0.03  # The barrier follows the error at this ratio, and faster once that is small.
 _TETHER = 1e-8
 _VANISHED = 1e-14  # A row that starts this small is taken to be at a double zero.
 _SPREAD = 1e10  # The most that gap·z may differ from μ, as a factor.
@@ -150,7 +149,9 @@ def centre(
     return Iterate(at.x, gap, at.y, jnp.where(sides.present, z, 0.0))
 
 
-def resume(sides: Sides, sub: Subproblem, model: Model, at: Iterate) -> tuple[Subproblem, Iterate]:
+def resume(
+    sides: Sides, sub: Subproblem, model: Model, at: Iterate, shrink: float
+) -> tuple[Subproblem, Iterate]:
     """Begin from an earlier solution: μ to suit its error, and gap·z raised to μ.
 
     An active side keeps its multiplier and an inactive one its gap. x moves so little that the
@@ -158,7 +159,7 @@ def resume(sides: Sides, sub: Subproblem, model: Model, at: Iterate) -> tuple[Su
     """
     m_eq, n = at.y.size, at.x.size
     at = at._replace(gap=jnp.maximum(sides.gaps(at.x, model.rows[m_eq:]), 0.0))
-    barrier = jnp.minimum(sub.barrier, _target(sub, assess(sides, sub, model, at).overall))
+    barrier = jnp.minimum(sub.barrier, _target(sub, assess(sides, sub, model, at).overall, shrink))
     extent = sides.extents(model.length, sub.sizes)
     least = jnp.minimum(barrier / at.z, extent * jnp.minimum(jnp.sqrt(barrier / sub.unit), PUSH))
     x = sides.push(at.x, least[:n], least[n : 2 * n])
@@ -182,12 +183,14 @@ def assess(sides: Sides, sub: Subproblem, model: Model, at: Iterate) -> Errors:
     return Errors(residual, pull, overall, jnp.where(strained, primal * steep, jnp.inf))
 
 
-def lowered(sub: Subproblem, errors: Errors, idle: Array) -> Array:
+def lowered(sub: Subproblem, errors: Errors, idle: Array, shrink: float) -> Array:
     """μ after a step: it follows the error down, by half at least or not at all.
 
     So μ tends to 0 only if the error does. Where rounding holds the error up, it falls regardless.
     """
-    wanted = _target(sub, jnp.where(idle, jnp.minimum(errors.overall, sub.barrier), errors.overall))
+    wanted = _target(
+        sub, jnp.where(idle, jnp.minimum(errors.overall, sub.barrier), errors.overall), shrink
+    )
     squeezed = errors.ceiling > jnp.finfo(wanted.dtype).eps ** 0.75 * sub.unit
     wanted = jnp.minimum(
         wanted, jnp.where(squeezed, jnp.maximum(errors.ceiling, 0.1 * sub.barrier), jnp.inf)
@@ -195,6 +198,6 @@ def lowered(sub: Subproblem, errors: Errors, idle: Array) -> Array:
     return jnp.where(wanted < 0.5 * sub.barrier, wanted, sub.barrier)
 
 
-def _target(sub: Subproblem, error: Array) -> Array:
-    superlinear = _FALL * error * jnp.sqrt(jnp.minimum(error / sub.unit, 1.0))
+def _target(sub: Subproblem, error: Array, shrink: float) -> Array:
+    superlinear = shrink * error * jnp.sqrt(jnp.minimum(error / sub.unit, 1.0))
     return jnp.maximum(superlinear, jnp.finfo(error.dtype).eps ** 2 * sub.unit)

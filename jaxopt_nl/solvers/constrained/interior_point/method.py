@@ -60,6 +60,7 @@ class InteriorPoint(Solver):
             warm start lowers it to suit its error.
         sparse: Whether the matrices are sparse: None for whichever is cheaper, True, False, or a
             `Sparsity` that supplies their patterns. Sparse ones need the exact Hessian.
+        shrink: μ follows the error at this ratio, and faster once that is small.
 
     Examples:
         >>> solution = nl.minimize(
@@ -75,9 +76,11 @@ class InteriorPoint(Solver):
     hessian: Literal["exact", "bfgs"] = "exact"
     barrier: float = 0.1
     sparse: bool | Sparsity | None = None
+    shrink: float = 0.03
 
     def validate(self) -> None:
         self.require(self.barrier > 0, "barrier", "positive")
+        self.require((self.shrink > 0) & (self.shrink < 1), "shrink", "between 0 and 1")
         self.require(is_choice(self.sparse), "sparse", CHOICES)
         self.require(self.hessian == "exact" or not self.sparse, "hessian", "'exact' if sparse")
 
@@ -127,7 +130,9 @@ class InteriorPoint(Solver):
         duals = sides.duals(at)
         if state.warm is not None:
             duals = select(state.warm, sides.duals(state.trial), duals)
-            new, at = select(state.warm, barrier.resume(sides, new, local, state.trial), (new, at))
+            new, at = select(
+                state.warm, barrier.resume(sides, new, local, state.trial, self.shrink), (new, at)
+            )
             damping = jnp.where(state.warm, 0.0, damping)
         errors, logs = barrier.assess(sides, new, local, at), jnp.sum(jnp.log(at.gap))
 
@@ -142,7 +147,7 @@ class InteriorPoint(Solver):
         correcting = finite & ~accepted & search.wants_correction(theta)
 
         # A new barrier or new units make a new merit function, and so a new filter.
-        lower = jnp.where(fresh, new.barrier, barrier.lowered(new, errors, idle))
+        lower = jnp.where(fresh, new.barrier, barrier.lowered(new, errors, idle, self.shrink))
         renew = fresh | (lower < old.barrier) | barrier.has_drifted(old, new)
         finite, accepted, correcting, renew, remember = once(
             finite, accepted, correcting, accepted & renew, accepted & remember
