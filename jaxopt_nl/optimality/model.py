@@ -121,22 +121,38 @@ class LocalModel:
     @functools.cached_property
     def _sizes(self) -> tuple[Array, Array]:
         """For each of the `residuals`, its terms, and the size at which it would be worth ½."""
-        rows = self.expansion.row_terms
-        if self.problem.kind is Kind.ROOT:
+        problem, at = self.problem, self.expansion.at
+        terms, rows = self.terms, self.expansion.row_terms
+        if problem.kind is Kind.ROOT:
             return rows, jnp.zeros_like(rows)
-        if self.problem.constrained:
+        if problem.constrained:
             rows += self.expansion.jacobian.row_terms(self.reach)
+            # Multipliers that cancel can make the terms as large as they like, but not ∇f.
+            slope = divide(max_abs(at.gradient * self.reach), self.reach, jnp.inf)
+            most = 2 * slope + terms * (ROUNDINGS * problem.eps / jnp.sqrt(problem.tol))
+            pulling = jnp.any(self.active & (jnp.concatenate(at.duals) != 0))
+            terms = jnp.where(pulling, jnp.fmin(terms, most), terms)
         squares = jnp.concatenate([self.curvature, self.compliance])
-        return jnp.concatenate([self.terms, rows]), jnp.sqrt(squares)
+        return jnp.concatenate([terms, rows]), jnp.sqrt(squares)
 
     @functools.cached_property
     def backward_error(self) -> Array:
-        """That of the point itself."""
-        return self.backward_error_at(self.expansion.at)
-
-    def backward_error_at(self, at: Evidence) -> Array:
         """The largest residual over its terms, counting those that f implies but H cannot show."""
-        return max_abs(divide(self.residuals(at), self._terms_with(self.expansion.at.value)))
+        at = self.expansion.at
+        return max_abs(divide(self.residuals(at), self._terms_with(at.value)))
+
+    def is_halved(self, at: Evidence) -> Array:
+        """Whether a point has half this one's backward error, with or without the implied terms.
+
+        Either measure can be held up by one residual that is all rounding.
+        """
+        residuals, centre = self.residuals(at), self.expansion.at
+        shown = jnp.concatenate([self.terms[: at.force.size], self._sizes[0][at.force.size :]])
+        halved = (
+            max_abs(divide(residuals, self._terms_with(centre.value))) < self.backward_error / 2
+        )
+        before = max_abs(divide(self.residuals(centre), shown))
+        return halved | (max_abs(divide(residuals, shown)) < before / 2)
 
     def is_balanced(self, hidden: Array | None = None) -> Array:
         """Whether each residual is within √tol of its terms, and of those that a value implies."""
@@ -144,7 +160,13 @@ class LocalModel:
         return jnp.all(self.residuals(self.expansion.at) <= jnp.sqrt(self.problem.tol) * terms)
 
     def _terms_with(self, value: Array) -> Array:
-        return self._sizes[0] + self._sizes[1] * jnp.sqrt(2 * jnp.abs(value))
+        implied = self._sizes[1] * jnp.sqrt(2 * jnp.abs(value))
+        if self.problem.constrained:  # Multipliers can inflate the curvature as well.
+            most = jnp.pad(
+                jnp.abs(value) / self.reach, (0, self.active.size), constant_values=jnp.inf
+            )
+            implied = jnp.fmin(implied, most)
+        return self._sizes[0] + implied
 
     def residuals(self, at: Evidence) -> Array:
         """The forces and rows that vanish at a solution, less what inactive constraints excuse."""

@@ -58,7 +58,7 @@ def search(
         blur = model.noise(jnp.where(smooth, x, 0.0), at.value)
         finite = jnp.isfinite(fall + jnp.sum(at.force))
         falls = finite & (fall > jnp.maximum(jnp.maximum(noise, blur / 2), 0.1 * promise))
-        halves = finite & (model.backward_error_at(at) < 0.5 * model.backward_error)
+        halves = finite & model.is_halved(at)
         if not problem.constrained:
             halves &= -fall <= noise + jnp.sqrt(problem.tol) * jnp.abs(merit)
         # Far along a free direction f is noise, and may fall by chance; but not again and again.

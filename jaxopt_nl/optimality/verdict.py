@@ -107,15 +107,16 @@ def _examine(problem: Problem, candidate: Candidate, dense: bool, last: _Round) 
 def _is_within_tol(problem: Problem, model: LocalModel, plain: Evidence) -> Array:
     """Whether the errors, in the user's units, are within `tol` once rounding is forgiven."""
     expansion, allowance = model.expansion, ROUNDINGS * problem.eps
-    at, terms = expansion.at, model.terms
-    if problem.constrained:
-        # Multipliers so large that their rounding hides ∇f are no proof of anything.
-        work = max_abs((terms - expansion.terms) * model.reach)
-        sound = allowance * work <= problem.eps**0.25 * max_abs(at.gradient * model.reach)
-        terms = jnp.where(sound, terms, jnp.abs(at.gradient))
-    floors = at._replace(force=allowance * terms, rows=allowance * expansion.row_terms)
+    at = expansion.at
+    floors = at._replace(force=allowance * model.terms, rows=allowance * expansion.row_terms)
     floors = restored(problem, expansion.units, floors)
-    return errors.measure(problem, plain, floors.force, floors.rows).overall <= problem.tol
+    within = errors.measure(problem, plain, floors.force, floors.rows).overall <= problem.tol
+    if not problem.constrained:
+        return within
+    # Multipliers so large that their rounding hides ∇f are no proof of anything.
+    work = max_abs((model.terms - expansion.terms) * model.reach)
+    slope = max_abs(at.gradient * model.reach)
+    return within & ((allowance * work <= problem.eps**0.25 * slope) | (slope == 0))
 
 
 def _is_local(model: LocalModel, candidate: Candidate, bounded: Array, fallen: Array) -> Array:
