@@ -154,19 +154,17 @@ class LocalModel:
         before = max_abs(divide(self.residuals(centre), shown))
         return halved | (max_abs(divide(residuals, shown)) < before / 2)
 
-    def is_balanced(self, hidden: Array | None = None) -> Array:
-        """Whether each residual is within √tol of its terms, and of those that a value implies."""
-        terms = self._sizes[0] if hidden is None else self._terms_with(hidden)
-        return jnp.all(self.residuals(self.expansion.at) <= jnp.sqrt(self.problem.tol) * terms)
+    def is_balanced(self, height: Array | None = None) -> Array:
+        """Whether each residual is within √tol of its terms, or worth tol of a `height` in f."""
+        tol, (terms, unit) = self.problem.tol, self._sizes
+        allowed = jnp.sqrt(tol) * terms
+        if height is not None:
+            rows = unit[self.problem.n :] * jnp.sqrt(2 * tol * height)
+            allowed += jnp.concatenate([divide(tol * height, self.reach, jnp.inf), rows])
+        return jnp.all(self.residuals(self.expansion.at) <= allowed)
 
     def _terms_with(self, value: Array) -> Array:
-        implied = self._sizes[1] * jnp.sqrt(2 * jnp.abs(value))
-        if self.problem.constrained:  # Multipliers can inflate the curvature as well.
-            most = jnp.pad(
-                jnp.abs(value) / self.reach, (0, self.active.size), constant_values=jnp.inf
-            )
-            implied = jnp.fmin(implied, most)
-        return self._sizes[0] + implied
+        return self._sizes[0] + self._sizes[1] * jnp.sqrt(2 * jnp.abs(value))
 
     def residuals(self, at: Evidence) -> Array:
         """The forces and rows that vanish at a solution, less what inactive constraints excuse."""
