@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxopt_nl.api import debugging
-from jaxopt_nl.api.columns import unwrapped
+from jaxopt_nl.api.columns import NUMPY, unwrapped
 from jaxopt_nl.runtime.shards import entering, mesh_of
 
 CAPACITY = 128
@@ -45,9 +45,9 @@ class Changeable(abc.ABC):
 
 def is_dynamic(leaf: Any) -> bool:
     """Whether `jax.jit` can and should trace this leaf."""
-    if isinstance(leaf, np.ndarray | np.generic):
+    if isinstance(leaf, NUMPY):
         return leaf.dtype.kind not in "OSUMm"
-    return isinstance(leaf, jax.Array) or type(leaf) in (int, float, complex)
+    return type(leaf) in (int, float, complex) or isinstance(leaf, jax.Array)
 
 
 def wrap(tree: Any, which: Callable[[Any], bool] = lambda leaf: not is_dynamic(leaf)) -> Any:
@@ -91,12 +91,12 @@ class _Variant:
 def _call(function: Callable[[Any], Any], readings: Iterable[Any]) -> Any:
     failed: list[_Entry] = []
     error: Exception | None = None
-    for entry, leaves in _candidates(function, readings):
+    for entry, arrays in _candidates(function, readings):
         if isinstance(entry, Exception):
             error = entry
             continue
         try:
-            result = entry.compiled(*map(unwrapped, filter(is_dynamic, leaves)))
+            result = entry.compiled(*arrays)
         except Exception as problem:
             error = problem
             failed.append(entry)
@@ -112,18 +112,18 @@ def _call(function: Callable[[Any], Any], readings: Iterable[Any]) -> Any:
 def _candidates(
     function: Callable[[Any], Any], readings: Iterable[Any]
 ) -> Iterator[tuple["_Entry | Exception", list[Any]]]:
-    """Each reading's entry and leaves, or why it has none. Those that once failed come last."""
+    """Each reading's entry and arrays, or why it has none. Those that once failed come last."""
     doubtful = []
     for reading in readings:
         try:
-            entry, leaves = _find(function, reading)
+            entry, arrays = _find(function, reading)
         except Exception as problem:
             yield problem, []
             continue
         if entry.superseded:
-            doubtful.append((entry, leaves))
+            doubtful.append((entry, arrays))
         else:
-            yield entry, leaves
+            yield entry, arrays
     yield from doubtful
 
 
@@ -166,17 +166,18 @@ class _Entry:
 
 
 def _find(function: Callable[[Any], Any], reading: Any) -> tuple[_Entry, list[Any]]:
-    """The entry of a reading, and its leaves. Only a reading that cannot change is ever stored."""
+    """The entry of a reading, and its arrays. Only a reading that cannot change is ever stored."""
     leaves, structure = jax.tree.flatten(reading)
     handles = [None if is_dynamic(leaf) else _Handle(leaf) for leaf in leaves]
+    arrays = [unwrapped(leaf) for leaf, own in zip(leaves, handles, strict=True) if own is None]
     key = (function, structure, tuple(handle and handle.identity for handle in handles))
     if debugging.wants_values():
-        return _Entry(function, structure, [handle and handle.get for handle in handles]), leaves
+        return _Entry(function, structure, [handle and handle.get for handle in handles]), arrays
     with _lock:
         try:
             if key in _entries:
                 _entries.move_to_end(key)
-                return _entries[key], leaves
+                return _entries[key], arrays
             cacheable = True
         except (TypeError, ValueError):
             cacheable = False
@@ -195,4 +196,4 @@ def _find(function: Callable[[Any], Any], reading: Any) -> tuple[_Entry, list[An
             _entries[key] = entry
             while len(_entries) > CAPACITY:
                 _entries.popitem(last=False)
-    return entry, leaves
+    return entry, arrays

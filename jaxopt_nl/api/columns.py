@@ -5,6 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
+NUMPY = (np.ndarray, np.generic)
+
 
 def is_column(leaf: Any) -> bool:
     """Whether a leaf stands for an array, but is not one that JAX takes."""
@@ -29,7 +31,7 @@ def as_numbers(column: Any) -> np.ndarray:
 
 def unwrapped(leaf: Any) -> Any:
     """The leaf, or floats if it holds integers that JAX would wrap into a narrower type."""
-    if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "iu" and leaf.size:
+    if isinstance(leaf, NUMPY) and leaf.dtype.kind in "iu" and leaf.size:
         kept = np.iinfo(jax.dtypes.canonicalize_dtype(leaf.dtype))
         if kept.bits < 8 * leaf.itemsize and (leaf.min() < kept.min or leaf.max() > kept.max):
             return leaf.astype(float)
