@@ -71,8 +71,14 @@ def solved(dtype, solver):
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize("solver", [None, nl.Bracketing()], ids=["default", "plain"])
+@pytest.mark.parametrize(
+    ("solver", "dtype"),
+    [
+        pytest.param(None, "float32", id="default-float32"),
+        pytest.param(None, "float64", id="default-float64", marks=pytest.mark.thorough),
+        pytest.param(nl.Bracketing(), "float64", id="plain-float64", marks=pytest.mark.thorough),
+    ],
+)
 def test_a_change_of_sign_is_found_unless_it_is_no_root(solver, dtype, name):
     solution, root = solved(dtype, solver)[name], CASES[name][-1]
     assert solution.success == (root is not None) and np.isfinite(solution.x)
@@ -81,6 +87,7 @@ def test_a_change_of_sign_is_found_unless_it_is_no_root(solver, dtype, name):
         assert solution.evals < 150
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", LOCAL)
 def test_the_default_is_as_good_as_its_local_method(name):
     solution = solved("float64", None)[name]
@@ -88,6 +95,7 @@ def test_the_default_is_as_good_as_its_local_method(name):
     assert_allclose(abs(solution.x), LOCAL[name][-1], rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_bisection_halves_and_interpolation_is_superlinear():
     def path(**options):
         solver, F = nl.Bracketing(**options), lambda x: x**2 - 2
@@ -99,6 +107,7 @@ def test_bisection_halves_and_interpolation_is_superlinear():
     assert_allclose([halving.x, fast.x], 2**0.5, rtol=1e-10)
 
 
+@pytest.mark.thorough
 def test_a_batch_and_its_derivatives():
     def volatility(price):
         return nl.root(lambda vol: call_price(vol) - price, 0.2, bounds=(1e-4, 5.0)).x

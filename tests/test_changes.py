@@ -72,6 +72,7 @@ def test_a_number_becomes_data_once_it_has_varied(compiled):
     assert_allclose([slope(1.0), slope(3.0)], 2)
 
 
+@pytest.mark.thorough
 def test_scipys_front_sees_globals_in_functions_derivatives_and_constraints(compiled):
     f, jac = lambda x: (x[0] - goal) ** 2, lambda x: 2 * (x - goal)
     below = {"type": "ineq", "fun": lambda x: limit - x[0]}
@@ -118,6 +119,7 @@ def test_plain_calls_are_not_traced_again():
     assert not replay.may_change((steady, np.ones(2), 1.0, "name"))
 
 
+@pytest.mark.thorough
 def test_a_numpy_scalar_in_an_if_is_held_fixed():
     f = lambda x, a: x - (a if a > 0 else 0.0)
     assert_allclose([nl.root(f, 0.0, (a,)).x for a in (2.0, np.float64(3))], [2, 3])

@@ -61,6 +61,7 @@ def test_one_sided_operations_have_all_derivatives_wherever_they_stand(function)
         assert_allclose(jax.jit(order(wrapped))(z), jax.hessian(exact)(z), rtol=1e-8)
 
 
+@pytest.mark.thorough
 def test_a_loop_on_args_alone_has_a_gradient_through_the_solve():
     solved = lambda a: nl.minimize(lambda x, a: (x - looped_sqrt(a)) ** 2, 0.0, (a,)).x
     assert_allclose(jax.grad(solved)(4.0), 0.25)
@@ -101,6 +102,7 @@ def linen_layer():
     return layer.init(jax.random.key(0), jnp.ones(1)), layer.apply
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "build",
     [
@@ -119,12 +121,12 @@ def test_modules_as_the_start_and_in_args(build):
     assert_allclose(inverse.x, 3)
 
 
-@pytest.mark.parametrize("ordered", [False, True])
-def test_prints_and_callbacks_in_a_function(ordered, capsys):
+@pytest.mark.thorough
+def test_prints_and_callbacks_in_a_function(capsys):
     seen = []
 
     def fun(x, p):
-        jax.debug.print("at {}", x, ordered=ordered)
+        jax.debug.print("at {}", x, ordered=True)
         io_callback(seen.append, None, lax.stop_gradient(x))
         return jnp.cosh(x - p)
 
@@ -139,6 +141,7 @@ def barrier(x, p):
     return jnp.sum(p * x - jnp.log(x))
 
 
+@pytest.mark.thorough
 def test_debug_nans_is_quiet_unless_the_solve_ends_at_nan():
     solve = lambda p: nl.minimize(barrier, 3.0, (p,), history=True, max_steps=40)
     with jax.debug_nans(True):

@@ -252,6 +252,7 @@ def test_what_cannot_change_the_answer_warns_by_name(function, arguments, named)
         function(bowl, [0.0, 0.0], **arguments)
 
 
+@pytest.mark.thorough
 def test_the_covariance_under_a_robust_loss_and_minpacks_factors():
     line, y = lambda t, a, b: a * t + b, np.where(np.arange(12) == 3, np.nan, Y)
     data = dict(xdata=T, ydata=y, sigma=1 + T, nan_policy="omit", full_output=True)

@@ -29,6 +29,7 @@ def test_the_minimum_is_scipys_also_at_a_kink(where):
         assert result.fun <= expected.fun + 1e-6 and set(expected) <= set(result)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_batch_of_minima_has_true_derivatives_or_none(dtype):
     def minimum(centre, weight):
@@ -43,6 +44,7 @@ def test_a_batch_of_minima_has_true_derivatives_or_none(dtype):
     assert_allclose([x, slope], [[1.4, 0.7], [2, np.nan]], rtol=1e-3)
 
 
+@pytest.mark.thorough
 def test_no_minimum_is_no_success():
     result = ours.minimize_scalar(lambda x, slope: slope * x, args=1.0)
     assert not result.success and result.message.startswith("UNBOUNDED")
@@ -60,11 +62,13 @@ def test_brentq_finds_roots_and_says_why_not():
         ours.brentq(jnp.tan, 1, 2)
 
 
+@pytest.mark.thorough
 def test_brentq_in_a_batch_with_derivatives():
     solve = jax.vmap(jax.value_and_grad(lambda p: ours.brentq(cubic, 0, 5, args=(p,))))
     assert_allclose(solve(jnp.array([8.0, -1.0])), [[2, np.nan], [1 / 12, 0]])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "given",
     [

@@ -64,7 +64,12 @@ def solve_with(old):
 
 
 @pytest.mark.thorough
-@each_option
+@pytest.mark.parametrize(
+    "old",
+    [old for old in OPTIONS if repr(old) != repr(type(old)())],
+    ids=lambda old: type(old).__name__,
+)
 def test_options_solve(old):
+    """Those that equal today's defaults are solved with in the other tests."""
     solve, expected = solve_with(old)
     assert_allclose(solve(jnp.asarray(np.float64(1))), expected, atol=1e-6)

@@ -36,6 +36,7 @@ def test_trust_region_sqp_leaves_a_constrained_maximum(solver):
         assert_allclose(abs(solution.x), [2.5, 2.5**0.5], rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_the_radius_grows_by_the_given_factor():
     solver = nl.TrustRegion(radius=1.0, grow=3.0, preconditioner=1.0)
     solution = nl.minimize(lambda x: (x - 99) ** 2, 0.0, solver=solver, history=True, max_steps=9)
@@ -61,10 +62,8 @@ def test_a_constant_out_of_range_is_named(cls, field):
         cls(**{field: 1.5})
 
 
-@pytest.mark.parametrize(
-    "method",
-    ["projected_cg", *(pytest.param(m, marks=pytest.mark.thorough) for m in ("minres", "uzawa"))],
-)
+@pytest.mark.thorough
+@pytest.mark.parametrize("method", ["projected_cg", "minres", "uzawa"])
 def test_iterative_equality_methods_need_only_products(method, monkeypatch):
     monkeypatch.setattr(equality, "_LARGEST_ORDER", 0)
     rng, solver = np.random.default_rng(0), nl.EqualityQP(method=method)
@@ -100,6 +99,7 @@ def test_every_form_of_sparse_matrix_gives_the_dense_factors():
     assert_allclose(nl.linalg.modified_ldl(BCOO.fromdense(jnp.eye(2))).matrix, np.eye(2))
 
 
+@pytest.mark.thorough
 def test_a_large_sparse_system_is_never_made_dense():
     A, b = BCOO.from_scipy_sparse(laplacian(200)), jnp.ones(200**2)
     factor = nl.linalg.incomplete_cholesky(A)
@@ -107,6 +107,7 @@ def test_a_large_sparse_system_is_never_made_dense():
     assert factor.lower.nse <= 6 and with_factor.converged and 2 * with_factor.steps < plain.steps
 
 
+@pytest.mark.thorough
 def test_kaczmarz_projects_on_sparse_rows_as_on_dense_ones():
     A, key = scipy.sparse.random(9, 5, 0.5, rng=np.random.default_rng(0)), jax.random.key(0)
     forms = BCOO.from_scipy_sparse(A), A.toarray()
