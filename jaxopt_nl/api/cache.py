@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxopt_nl.api import debugging
 from jaxopt_nl.api.columns import NUMPY, unwrapped
