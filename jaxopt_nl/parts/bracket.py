@@ -45,16 +45,18 @@ class Search(NamedTuple):
 
     def extended(self, x: Array, f: Array, side: Array, bounds: Array) -> "Search":
         """The search once its proposal has shown no change of sign."""
-        # A zero on the way to infinity is taken for underflow, which hides the sign.
-        outside = jnp.isnan(f) | (f == 0)
+        # A zero may be a root or underflow. The search strides past it, and comes back if in vain.
+        unsigned = jnp.isnan(f) | (f == 0)
+        passing = (f == 0) & ~self.blocked & (jnp.abs(x) < jnp.finfo(x.dtype).max / 4)
+        outside = side & unsigned & ~(passing & jnp.isinf(self.wall))
         moved = Search(
-            jnp.where(side & ~outside, x, self.x),
-            jnp.where(side & ~outside, f, self.f),
-            jnp.where(side & outside, x, self.wall),
-            self.blocked | (side & outside),
+            jnp.where(side & ~unsigned, x, self.x),
+            jnp.where(side & ~unsigned, f, self.f),
+            jnp.where(outside, x, self.wall),
+            self.blocked | outside,
             jnp.where(side, self.stride**2, self.stride),
         )
-        return select(jnp.isnan(self.f[0]) & ~outside, Search.around(x, f, bounds), moved)
+        return select(jnp.isnan(self.f[0]) & ~unsigned, Search.around(x, f, bounds), moved)
 
 
 class Bracket(NamedTuple):

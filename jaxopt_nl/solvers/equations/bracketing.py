@@ -128,7 +128,9 @@ class Bracketing(Solver):
         wider = select(centred, Search.around(x, f, bounds), wider)
 
         inner, sign = (jnp.where(side[0], pair[0], pair[1]) for pair in (search.x, search.f))
-        crossed = (jnp.sign(f) * jnp.sign(sign) < 0) | ((f == 0) & jnp.any(x == bounds))
+        crossed = (jnp.sign(f) * jnp.sign(sign) < 0) | (
+            (f == 0) & jnp.any((x == bounds) | (x == 0))
+        )
         crossed &= stage == _SEARCH
         bracket = select(stage == _NARROW, state.bracket.narrowed(x, f), state.bracket)
         bracket = select(crossed, Bracket.of(x, f, inner, sign), bracket)
