@@ -80,11 +80,17 @@ def spread(pattern: Pattern, axis: int, vector: Array) -> Array:
     """For each place, the entry of a vector over the rows (axis 0) or over the columns (axis 1)."""
     if vector.shape != (pattern.shape[axis],):
         raise TypeError(f"A sparse matrix of shape {pattern.shape} cannot meet {vector.shape}.")
-    return pick(vector, pattern.along(axis))
+    return vector if _is_one_each(pattern, axis) else pick(vector, pattern.along(axis))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 4))
 def fold(pattern: Pattern, axis: int, how: Fold, values: Array, initial: float) -> Array:
     """The sum, maximum or minimum of the values in each row (axis 0) or column (axis 1)."""
     start = jnp.full(pattern.shape[axis], initial, values.dtype)
+    if _is_one_each(pattern, axis):
+        return getattr(lax, how)(start, values)
     return deposit(start, pattern.along(axis), values, how)
+
+
+def _is_one_each(pattern: Pattern, axis: int) -> bool:
+    return np.array_equal(pattern.along(axis), np.arange(pattern.shape[axis]))

@@ -112,8 +112,8 @@ class Scalar:
         edges = np.searchsorted(at, np.c_[fill.starts[ends], fill.starts[ends + 1]])
         members = first[ends, None] + np.arange(_WIDTH)
         tables = (
-            np.r_[visits.ravel(), np.full(4, lengths.sum())],
-            np.concatenate([*updates, np.zeros(1, np.uint32)]),
+            np.r_[visits.ravel(), np.full(8, lengths.sum())],
+            np.concatenate([*updates, np.zeros(2, np.uint32)]),
             np.r_[0, edges.ravel(), at.size],
             np.where(members <= ends[:, None], order[np.minimum(members, n - 1)], n).ravel(),
         )
@@ -134,11 +134,13 @@ class Scalar:
     def factor(self, values: Array) -> tuple[Array, Array]:
         """The factor and its pivots. Columns stay multiplied by their pivots until the end."""
         stored = deposit(jnp.zeros(self.size, values.dtype), self.targets, values)
-        if self.tables.pivots.size:
-            eliminate = functools.partial(_eliminate, self.n)
-            stored = one_at_a_time(functools.partial(kernel.call, eliminate))(self.tables, stored)
-        else:
-            stored = _sweep(_Tables(*map(jnp.asarray, self.tables)), jnp.uint32(0), None, stored)
+        tables = _Tables(*(jnp.asarray(table) if table.size else None for table in self.tables))
+        eliminate: Any = functools.partial(_eliminate, self.n)
+        # Being a kernel, this also keeps a whole sparse solve from becoming one, which would take
+        # minutes to compile.
+        if kernel.is_available():
+            eliminate = one_at_a_time(functools.partial(kernel.call, eliminate))
+        stored = eliminate(tables, stored)
         pivots = stored[: self.n]
         lower = pick(stored, self.slots) / pick(pivots, self.columns[self.n :])
         return jnp.concatenate([pivots, lower]), pivots
@@ -165,6 +167,8 @@ def _eliminate(n: int, tables: _Tables, stored: Array) -> Array:
         pivots = _run(tables.pivots, _WIDTH * s)
         return _sweep(tables, 2 * s + 1, jnp.where(pivots < n, 1 / pick(stored, pivots), 0), stored)
 
+    if tables.pivots is None:
+        return _sweep(tables, jnp.uint32(0), None, stored)
     count = jnp.uint32(tables.pivots.size // _WIDTH)
     return _sweep(tables, 2 * count, None, fori_loop(jnp.uint32(0), count, segment, stored))
 

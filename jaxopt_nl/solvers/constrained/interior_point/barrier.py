@@ -22,6 +22,7 @@ from jaxopt_nl.solvers.constrained.interior_point.model import Model
 
 PUSH = 0.01  # How far inside its bounds a start is put, as a share of each length or size.
 RUNAWAY = 1e3  # Multipliers that pull this much harder than ∇f are suspect.
+_FEW_SIDES = 50
 _TETHER = 1e-8
 _VANISHED = 1e-14  # A row that starts this small is taken to be at a double zero.
 _SPREAD = 1e10  # The most that gap·z may differ from μ, as a factor.
@@ -102,7 +103,9 @@ def remeasure(
     feasible = jnp.all(abs(shortfall) <= sides.problem.eps**0.5 * sub.sizes)
     held = jnp.where(sub.restoring, jnp.maximum(sizes, sub.sizes), jnp.minimum(sizes, sub.sizes))
     sizes = jnp.where(fresh | (feasible & ~sub.restoring), sizes, held)
-    first = unit * jnp.where(sub.restoring, 0.1 * jnp.minimum(sub.entry, 1.0), level)
+    # The barrier pushes each slack √(μ·entry) off its row. Many of them must not swamp the entry.
+    share = min(1.0, (_FEW_SIDES / max(sides.problem.m_ineq, 1)) ** 2)
+    first = unit * jnp.where(sub.restoring, 0.1 * jnp.minimum(share * sub.entry, 1.0), level)
     span = jnp.maximum(sub.span, jnp.maximum(1e-6 * model.length, model.units))
     return Subproblem(jnp.where(fresh, first, sub.barrier), unit, sizes, span, sub.entry)
 

@@ -134,7 +134,9 @@ class InteriorPoint(Solver):
                 state.warm, barrier.resume(sides, new, local, state.trial, self.shrink), (new, at)
             )
             damping = jnp.where(state.warm, 0.0, damping)
-        errors, logs = barrier.assess(sides, new, local, at), jnp.sum(jnp.log(at.gap))
+        # The sizes define the aim of restoration, so its error must be that of the old ones.
+        aim = new._replace(sizes=jnp.where(old.restoring & ~fresh, old.sizes, new.sizes))
+        errors, logs = barrier.assess(sides, aim, local, at), jnp.sum(jnp.log(at.gap))
 
         # Judge it.
         theta, phi = old.merit(local.value, at, errors.residual, logs)
