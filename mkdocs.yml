@@ -28,6 +28,7 @@ nav:
   - Fitting and roots: fitting.md
   - Constraints: constraints.md
   - Quadratic and linear programs: quadratic.md
+  - Large sparse problems: sparse.md
   - Batching and devices: batching.md
   - Derivatives: derivatives.md
   - Statuses, tolerances and float32: statuses.md

@@ -28,5 +28,6 @@ def is_available() -> bool:
 def call(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)` as one kernel. It must read every argument, and call no library."""
     # XLA aborts on an argument that is ignored, as one would be if it moved a constant inside.
-    results = jax.jit(function)(*lax.optimization_barrier(arguments))
+    # One barrier for all would, within `shard_map`, make all differ by device.
+    results = jax.jit(function)(*jax.tree.map(lax.optimization_barrier, arguments))
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")

@@ -2,25 +2,20 @@
 
 XLA's CPU runtime dispatches every fused operation separately, which costs more than the arithmetic
 of a small problem, and compiles each separately too. It can also compile a whole call, loops
-included, into one function. It does that unasked only for tiny loops; an attribute on the call
+included, into one function. It does that unasked only for tiny loops; `linalg/kernel.py`
 requests it. Such a function cannot use libraries, so a solve qualifies only if all of its
 primitives are known to work there, or `looping` can turn them into ones that do.
-
-The attribute is not a documented part of XLA. It is used only with the versions of jaxlib that
-have been tested, and never if the environment variable JAXOPT_NL_NATIVE is 0.
 """
 
 import itertools
-import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxopt_nl.linalg import kernel
 from jaxopt_nl.linalg.control import vary, varying_axes
 from jaxopt_nl.runtime import looping
 from jaxopt_nl.runtime.primitives import ELEMENTWISE, is_small_and_whole
@@ -28,8 +23,6 @@ from jaxopt_nl.tracing.modes import replaced
 from jaxopt_nl.tracing.programs import Traced, trace
 
 T = TypeVar("T")
-
-_TESTED_VERSIONS = ("0.10.", "0.12.")
 
 _MOVING = """
     bitcast_convert_type broadcast_in_dim concatenate dynamic_slice dynamic_update_slice gather iota
@@ -46,11 +39,7 @@ _REDUCTIONS = frozenset(_REDUCING.split())
 
 def suits(*functions: Traced) -> bool:
     """Whether a loop around these functions can, and should, be one kernel on a CPU."""
-    return (
-        jaxlib.__version__.startswith(_TESTED_VERSIONS)
-        and os.environ.get("JAXOPT_NL_NATIVE") != "0"
-        and all(obstacle(function.program) is None for function in functions)
-    )
+    return kernel.is_available() and all(obstacle(each.program) is None for each in functions)
 
 
 def obstacle(program: Any) -> Any:
@@ -63,7 +52,7 @@ def run(function: Callable[[], T]) -> T:
     traced = trace(function)
     passed = [i for i, array in enumerate(traced.captured) if array.size]
 
-    def kernel(never: Array, arrays: list[Array]) -> list[Array]:
+    def whole(never: Array, arrays: list[Array]) -> list[Array]:
         empty = [vary(jnp.zeros(a.shape, a.dtype), varying_axes(a)) for a in traced.captured]
         first, *others = looping.replay(traced.program, replaced(empty, passed, arrays))
         # XLA aborts on a kernel that ignores an argument, so every one of them is read.
@@ -71,12 +60,7 @@ def run(function: Callable[[], T]) -> T:
             never &= lax.slice(array, (0,) * array.ndim, (1,) * array.ndim).reshape(()).astype(bool)
         return [jnp.where(never, jnp.zeros_like(first), first), *others]
 
-    # The barrier keeps XLA from moving constants inside, which would leave them ignored too.
-    # One barrier for all would, within `shard_map`, make all differ by device.
-    arguments = jnp.asarray(False), [traced.captured[i] for i in passed]
-    arguments = jax.tree.map(lax.optimization_barrier, arguments)
-    results = jax.jit(kernel)(*arguments)
-    results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    results = kernel.call(whole, jnp.asarray(False), [traced.captured[i] for i in passed])
     return jax.tree.unflatten(traced.results, results)
 
 

@@ -189,6 +189,8 @@ def curve_fit(
         announce(fit)
     if checks.is_concrete(fit.x) and not fit.success:
         raise RuntimeError(f"Optimal parameters not found: {message(fit.status)}")
+    if fit.covariance is None:
+        raise ValueError("pcov would be too large: use nl.curve_fit, which gives std_error alone.")
     pcov, robust = fit.covariance, common.get("loss", "linear") != "linear"
     if robust or full_output:
         misfit = _Misfit(model, x, y, sigma, policy)
