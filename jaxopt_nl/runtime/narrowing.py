@@ -21,6 +21,8 @@ from jaxopt_nl.runtime.primitives import is_small_and_whole
 from jaxopt_nl.tracing.programs import Traced, equations, trace
 
 _ENTRYWISE = 6000  # The most operations on entries in one stage. Each is compiled on its own.
+_SHORT = 4000  # The cost of a tick that is worth compiling twice.
+_FEW = 6  # With this many unknowns at most, even their matrices are taken apart.
 _FLAGS = 8  # Arrays this short, such as those of `once`, are taken apart in any problem.
 
 
@@ -64,13 +66,17 @@ class _Pool:
             for equation in equations(stage.program)
         )
         self.axis = -1 if self.fused else 0
+        # Two ticks in a pass save the copies and the counter of one, but are compiled twice.
+        n = program.init.shapes.progress.outcome.best.x.size
+        self.short = (
+            self.fused and n > _FEW and Fuser(1, _FLAGS).cost(program.tick.program) < _SHORT
+        )
         if not self.fused:
             return
         pairs = zip(arrays, batch.axes, strict=True)
         self.data = [jax.core.ShapedArray(a.shape[sum(axes) :], a.dtype) for a, axes in pairs]
         self.programs: dict[Any, Traced] = {}
-        n = program.init.shapes.progress.outcome.best.x.size
-        self.tiny = _tiny(program.tick, 36 if n <= 6 else n if n <= 12 else _FLAGS)
+        self.tiny = _tiny(program.tick, _FEW**2 if n <= _FEW else _FLAGS)
 
     def solve(self, data: Sequence[Array], count: int) -> Outcome:
         """The outcomes of members whose own data have `count` rows."""
@@ -103,7 +109,11 @@ class _Pool:
 
         def burst(state: Any) -> Any:
             length = width.burst(count, self.lane)
-            return tick(state) if length == 1 else fori_loop(0, length, lambda _, s: tick(s), state)
+            if length == 1:
+                return tick(state)
+            if self.short:
+                return fori_loop(0, length // 2, lambda _, state: tick(tick(state)), state)
+            return fori_loop(0, length, lambda _, state: tick(state), state)
 
         state = while_loop(
             lambda s: jnp.sum(running(s), dtype=jnp.int32) > narrower, burst, self._unpack(state)

@@ -20,7 +20,7 @@ BURST = 4
 NARROW_BYTES = 2**24
 """What an accelerator moves in the time of a few launches. No pool is narrowed below that."""
 
-_NARROWING, _POOLS = 8, 3  # Each narrower pool compiles the tick again.
+_POOLS = 3  # Each narrower pool compiles the tick again.
 _LONG_TICK = 2**27  # Bytes that take far longer to move than a round trip.
 
 
@@ -45,10 +45,9 @@ def widest(lane: int) -> int:
 def narrowed(count: int, lane: int) -> list[int]:
     """The numbers of lanes that an accelerator runs as a batch of `count` members drains."""
     counts = [count]
-    while (
-        len(counts) < _POOLS and counts[-1] * lane > NARROW_BYTES and counts[-1] >= 2 * _NARROWING
-    ):
-        counts.append(counts[-1] // _NARROWING)
+    while len(counts) < _POOLS and counts[-1] * lane > NARROW_BYTES and counts[-1] >= 16:
+        # Where bytes are most of the cost, a narrower pool takes over sooner.
+        counts.append(counts[-1] // (3 if counts[-1] * lane > 4 * NARROW_BYTES else 8))
     return counts
 
 
