@@ -179,3 +179,13 @@ def test_misuse_of_the_option_is_named():
     for given, words in ((dict(residual=sp.eye(4)), "shape"), (dict(eq=np.eye(3)), "not eq")):
         with pytest.raises(ValueError, match=words):
             nl.root(jnp.sin, np.ones(3), solver=nl.LevenbergMarquardt(sparse=nl.Sparsity(**given)))
+
+
+@pytest.mark.thorough
+def test_a_bound_does_not_hold_an_unknown_that_costs_nothing():
+    def spare(level):
+        fun, eq = lambda x: jnp.sum((x[0] - level - T) ** 2) + x[0].sum(), lambda x: x[1] - x[0]
+        return nl.minimize(fun, jnp.zeros((2, N)), eq=eq, bounds=(-9, 7)).x[1]
+
+    x, slope = jax.jvp(spare, (2.0,), (1.0,))
+    assert_allclose([x, slope], [1.5 + T, np.ones(N)], rtol=1e-6)

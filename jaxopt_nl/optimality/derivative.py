@@ -124,6 +124,8 @@ def _conditions(problem: Problem, z: Array) -> Array:
 def _model(problem: Problem, best: Best, direct: bool) -> LocalModel:
     """The local model at the solution. No bound presses on a root."""
     model = LocalModel.of(expand(problem, best.x, best.duals, direct))
+    if problem.constrained and problem.bounded:
+        return _released(model)
     if problem.kind is not Kind.ROOT:
         return model
     return dataclasses.replace(
@@ -142,6 +144,22 @@ def _offset(model: LocalModel) -> Array | None:
         return None
     step = call_guarded(lambda: model.correction(1).x)
     return jax.jvp(problem.residual, (x,), (step,))[1]
+
+
+def _released(model: LocalModel) -> LocalModel:
+    """The model without the bounds that are far from the unknowns they seem to hold.
+
+    An unknown that costs nothing has only the solver's error for its force and for its stiffness,
+    so comparing those two says nothing. Its distance from its bounds does.
+    """
+    problem, x = model.problem, model.expansion.at.x
+    span = jnp.minimum(jnp.maximum(jnp.abs(x), 1.0), problem.upper - problem.lower)
+    least = problem.eps**0.5 * ((model.terms - model.expansion.terms) @ jnp.abs(x)) / span / span
+    room = jnp.minimum(x - problem.lower, problem.upper - x)
+    faint = jnp.abs(model.expansion.gradient) < problem.eps**0.25 * least * room
+    loose = ~model.free & faint & (room > problem.eps**0.25 * span)
+    curvature = jnp.where(loose, jnp.maximum(model.curvature, least), model.curvature)
+    return dataclasses.replace(model, free=model.free | loose, curvature=curvature)
 
 
 def _bounds_in_force(problem: Problem, best: Best, free: Array) -> Array:
