@@ -91,6 +91,9 @@ def one_step(matrix):
 PROGRAMS = {
     "pool": lambda matrix: nl.minimize(likelihood, jnp.ones(3), (matrix,)).x,
     "stepwise": one_step,
+    "derivative": jax.grad(
+        lambda matrix: nl.minimize(lambda x: jnp.cosh(x - matrix.ravel()).sum(), jnp.ones(9)).x[0]
+    ),
 }
 
 
