@@ -18,6 +18,7 @@ from jaxopt_nl.linalg.generic import generic_vector
 Operator = Callable[[Array], Array]
 
 _PROBES = 2
+_SWEEPS = 8
 _CHANCE = 8.0  # The factor within which a probe says nothing about the size of a row.
 
 
@@ -123,8 +124,17 @@ class Products:
         return divide(1.0, self.column_terms(divide(1.0, terms)))
 
     def diagonal(self) -> Array:
-        """The size of each row, which stands in for its entry on the diagonal."""
-        return self.column_sizes()
+        """Squared scales that even out the rows, by Ruiz's sweeps. Each halves the imbalance."""
+
+        def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            squares, left = carry
+            scale = jax.lax.rsqrt(jnp.where(squares > 0, squares, 1.0))
+            sizes = self.scaled(scale, scale).column_sizes()
+            uneven = jnp.max(sizes) > _CHANCE * jnp.min(jnp.where(sizes > 0, sizes, jnp.inf))
+            return squares * sizes, jnp.where(uneven, left - 1, 0)
+
+        first = jnp.ones_like(self.like[0]), jnp.int32(_SWEEPS)
+        return while_loop(lambda carry: carry[1] > 0, sweep, first)[0]
 
     def scaled(self, rows: Array | None, columns: Array | None) -> "Products":
         """diag(rows) M diag(columns)."""

@@ -69,23 +69,25 @@ def draw_resonance(rng, eps):
     return truth[1] + width * np.linspace(-5, 5, 40), truth, 0.01 * unit, start
 
 
-def counts():
-    """Poisson regression on a raw column."""
+def counts(width):
+    """Poisson regression on raw columns, of which the first may have a large offset."""
 
     def draw(rng, eps):
-        spread, u = decades(rng, -3, 5), rng.normal(size=200)
-        offset = spread * decades(rng, 0, -0.55 * np.log10(eps))
-        truth = np.array([1 - 0.4 * offset / spread, 0.4 / spread])
-        return np.zeros(2), (offset + spread * u, rng.poisson(np.exp(1 + 0.4 * u)), 0.3), truth
+        spread, u = decades(rng, -3, 5, width), rng.normal(size=(200, width))
+        offset = spread * np.r_[decades(rng, 0, -0.55 * np.log10(eps)), np.ones(width - 1)]
+        weights = np.r_[0.4, 0.05 * rng.normal(size=width - 1)]
+        truth = np.r_[1 - weights @ (offset / spread), weights / spread]
+        data = offset + spread * u, rng.poisson(np.exp(1 + u @ weights)), 0.3
+        return np.zeros(width + 1), data, truth
 
     def whiten(b, t, y, _):
-        z = b[0] + b[1] * t
+        z = b[0] + t @ b[1:]
         root = np.exp(z / 2)
-        return 2 * np.sum(root**2 - y * z), root - y / root, np.c_[root, root * t]
+        return 2 * np.sum(root**2 - y * z), root - y / root, np.c_[root, root[:, None] * t]
 
     def solve(start, t, y, _):
         def loss(b):
-            z = b[0] + b[1] * t
+            z = b[0] + t @ b[1:]
             return jnp.sum(jnp.exp(z) - y * z)
 
         return nl.minimize(loss, start)
@@ -214,7 +216,7 @@ FAMILIES = {
     "saturation": fit(lambda t, p, xp: p[0] * t / (p[1] + t), draw_saturation, bounds=(0.0, None)),
     "arrhenius": fit(lambda t, p, xp: p[0] * xp.exp(-p[1] / t), draw_arrhenius),
     "resonance": fit(lambda t, p, xp: p[0] / (1 + ((t - p[1]) / p[2]) ** 2), draw_resonance),
-    **{
-        make.__name__: make() for make in (counts, location, dimer, buffer, shares, priorities, can)
-    },
+    "counts": counts(1),
+    "wide counts": counts(29),
+    **{make.__name__: make() for make in (location, dimer, buffer, shares, priorities, can)},
 }

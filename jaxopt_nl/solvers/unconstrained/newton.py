@@ -53,6 +53,9 @@ class Newton(Descent):
         unused = self.modification is None and self.preconditioner is not None
         self.require(not unused, "preconditioner", "None when modification is None")
 
+    def factors(self, problem: Problem) -> bool:
+        return True
+
     def remember(self, problem: Problem, x: Array) -> Any:
         problem.require_dense(problem.n, problem.n, self, "NewtonCG")
         if self.preconditioner is None:
