@@ -115,7 +115,7 @@ def _is_within_tol(problem: Problem, model: LocalModel, plain: Evidence) -> Arra
         return within
     # Multipliers so large that their rounding hides ∇f are no proof of anything.
     work = max_abs((model.terms - expansion.terms) * model.reach)
-    slope = max_abs(at.gradient * model.reach)
+    slope = max_abs((jnp.abs(at.gradient) + allowance * expansion.terms) * model.reach)
     return within & ((allowance * work <= problem.eps**0.25 * slope) | (slope == 0))
 
 
