@@ -20,7 +20,7 @@ FIELD = {
     "bounded": "BFGS LBFGSB",
     "fit": "LevenbergMarquardt GaussNewton",
     "square": "LevenbergMarquardt NewtonRaphson NewtonKrylov Chord Broyden Anderson",
-    "slope": "Secant NewtonRaphson",
+    "slope": "Secant NewtonRaphson Bracketing",
     "constrained": """InteriorPoint AugmentedLagrangian SQP FilterSQP PenaltySQP CompositeStepSQP
         Barrier QuadraticPenalty""",
     "equalities": "FletcherPenalty",
