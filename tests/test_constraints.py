@@ -179,11 +179,15 @@ def test_least_squares_with_constraints():
     assert_allclose(solution.multipliers.ineq, [0, 0, 0.5], atol=1e-6)
 
 
-def test_large_problems_are_solved_without_matrices():
+def test_large_problems_that_are_not_sparse_are_solved_without_matrices():
     n = 20_000
     target = jnp.linspace(-1.0, 1.0, n)
+
+    def coupled(x):  # Its Hessian is full, and the last term vanishes where x is feasible.
+        return 0.5 * jnp.sum((x - target) ** 2) + (jnp.mean(x) - 0.1) ** 2
+
     solution = nl.minimize(
-        lambda x: 0.5 * jnp.sum((x - target) ** 2),
+        coupled,
         jnp.zeros(n),
         eq=lambda x: jnp.mean(x) - 0.1,
         ineq=lambda x: 0.25 - x**2,
@@ -192,4 +196,4 @@ def test_large_problems_are_solved_without_matrices():
     shift = solution.multipliers.eq / n
     assert_allclose(solution.x, jnp.clip(target + shift, -0.5, 0.5), atol=1e-6)
     with pytest.raises(ValueError, match="AugmentedLagrangian"):
-        nl.minimize(jnp.sum, jnp.zeros(n), eq=jnp.sum, solver=nl.InteriorPoint())
+        nl.minimize(coupled, jnp.zeros(n), eq=jnp.sum, solver=nl.InteriorPoint())

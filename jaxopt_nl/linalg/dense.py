@@ -28,6 +28,11 @@ def may_lose_nan(size: Array) -> Array:
     return jnp.isnan(jnp.sum(size))
 
 
+def norm(vector: Array) -> Array:
+    """The 2-norm, as one inner product."""
+    return jnp.sqrt(vector @ vector)
+
+
 def all_finite(*arrays: Array | None) -> Array:
     """Whether every entry of every array is finite."""
     finite = jnp.asarray(True)

@@ -20,7 +20,7 @@ from jaxopt_nl.engine.errors import Evidence
 from jaxopt_nl.engine.problem import Kind, Problem
 from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.linalg.control import while_loop
-from jaxopt_nl.linalg.dense import divide, max_abs
+from jaxopt_nl.linalg.dense import divide, max_abs, norm
 from jaxopt_nl.linalg.gmres import gmres
 from jaxopt_nl.optimality.expansion import Expansion, needs_no_transpose
 from jaxopt_nl.optimality.maps import Operator, Products
@@ -179,7 +179,7 @@ class LocalModel:
     def noise(self, x: Array, value: Array) -> Array:
         """The rounding error of f: its own, and what rounding the terms of x inside it adds."""
         eps = self.problem.eps
-        blur = eps * _norm(jnp.sqrt(self.curvature) * x)
+        blur = eps * norm(jnp.sqrt(self.curvature) * x)
         return 4 * eps * jnp.abs(value) + 0.5 * blur * (jnp.sqrt(2 * jnp.abs(value)) + blur)
 
     def correction(self, limit: Any) -> Correction:
@@ -287,7 +287,7 @@ def _descend(
         direction = image + divide(now, before) * direction
         image = operator(direction)
         slope, bend = left @ direction, direction @ image
-        real = (count == 0) | (slope > _norm(blur * direction))
+        real = (count == 0) | (slope > norm(blur * direction))
         length = divide(slope, jnp.maximum(jnp.abs(bend), eps * eps * (direction @ direction)))
         length = jnp.where(real, length, 0.0)
         solution += length * direction
@@ -299,7 +299,3 @@ def _descend(
     start: tuple[Array, ...] = (jnp.int32(0), zero, zero, side, zero, jnp.zeros_like(size))
     last, first = while_loop(lambda carry: carry[0] < limit, step, start)[1:3]
     return size * last, size * first
-
-
-def _norm(vector: Array) -> Array:
-    return jnp.sqrt(vector @ vector)

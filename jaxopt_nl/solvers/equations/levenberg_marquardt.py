@@ -11,6 +11,7 @@ from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.sparsity import CHOICES, Sparsity, is_choice
 from jaxopt_nl.engine.status import Status, stop_if
 from jaxopt_nl.linalg.control import select
+from jaxopt_nl.linalg.dense import norm
 from jaxopt_nl.solvers.equations import restarts, second_order
 from jaxopt_nl.solvers.equations.models import DenseModel, KrylovModel, Model, Proposal, SparseModel
 from jaxopt_nl.solvers.equations.progress import decrease, is_stationary, value_noise
@@ -34,6 +35,24 @@ class State(NamedTuple):
     mode: Array
     attempt: restarts.Attempt | None
     secant: second_order.SecondOrder | None
+
+
+class _Agreement(NamedTuple):
+    """How the end of a step bears out the model."""
+
+    finite: Array
+    ratio: Array  # The actual decrease over the predicted one.
+    quiet: Array  # Whether both are lost in the noise of f.
+    shrink: Array  # The share of the step at which a parabola through both ends is lowest.
+
+    @classmethod
+    def of(cls, problem: Problem, state: State, end: Point, norms: Array) -> "_Agreement":
+        step, finite = state.step, jnp.isfinite(end.value + jnp.sum(norms))
+        noise = value_noise(problem, state.point.value, norm(norms * end.x))
+        actual, quiet = decrease(state.point, end, step.decrease, noise)
+        ratio = jnp.where(finite & (step.decrease > 0), actual / step.decrease, -jnp.inf)
+        shrink = jnp.fmin(jnp.fmax(0.5 * step.slope / (step.slope + actual), 0.1), 0.5)
+        return cls(finite, ratio, quiet, shrink)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,7 +160,7 @@ class LevenbergMarquardt(Solver):
         stalled = jnp.all(step.x == base.x) | ~jnp.isfinite(step.length)
         if problem.kind is Kind.LEAST_SQUARES:
             stalled |= step.length <= problem.eps**2 * jnp.sqrt(2 * base.value)
-            size = jnp.maximum(_norm(state.scale * base.x), state.least_size)
+            size = jnp.maximum(norm(state.scale * base.x), state.least_size)
             hold = (step.length > problem.tol * size) & ~stalled
             return state, Report(point, accepted, stop_if((stalled, Status.STALLED)), hold=hold)
 
@@ -165,43 +184,26 @@ class LevenbergMarquardt(Solver):
         """Accept, correct or shorten the step that led to the model's point."""
         point = Point(model.point.x, model.point.value, model.point.gradient)
         step, first, norms = state.step, state.mode == _START, model.column_norms()
-        finite = jnp.isfinite(point.value + jnp.sum(norms))
-        size = _norm(state.scale * state.point.x)
-        noise = value_noise(problem, state.point.value, _norm(norms * point.x))
-        actual, quiet = decrease(state.point, point, step.decrease, noise)
-        ratio = jnp.where(finite & (step.decrease > 0), actual / step.decrease, -jnp.inf)
+        anew, fit = first | undamped, _Agreement.of(problem, state, point, norms)
+        correct = self._needs_correction(state, fit) & ~undamped
+        accepted = (fit.finite & anew) | ((fit.ratio > self.accept_ratio) & ~correct)
 
-        correct = ratio < jnp.where(
-            step.length > 0.9 * state.radius, self.good_ratio, self.poor_ratio
-        )
-        correct &= (state.mode == _STEP) & finite & (step.length < 0.5 * size) & ~quiet & ~undamped
-        accepted = (finite & (first | undamped)) | ((ratio > self.accept_ratio) & ~correct)
-        # The minimum of the parabola through f and g'p at the iterate and f at the trial.
-        shrink = jnp.fmin(jnp.fmax(0.5 * step.slope / (step.slope + actual), 0.1), 0.5)
-        grown = jnp.where(jnp.abs(ratio - 1) < _LINEAR, 5.0 * self.grow, self.grow) * step.length
-        radius = jnp.where(ratio > self.good_ratio, jnp.maximum(state.radius, grown), state.radius)
-        radius = jnp.where(ratio < self.poor_ratio, shrink * step.length, radius)
-
-        scale = jnp.where(first | undamped, norms, jnp.maximum(state.scale, norms))
+        scale = jnp.where(anew, norms, jnp.maximum(state.scale, norms))
         scale = scale if self.scaling else jnp.ones_like(scale)
-        size = _norm(scale * point.x)
-        radius = jnp.where(first, self._first_radius(problem, point, size), radius)
-        reach = jnp.where(correct, _CORRECTION * step.length, jnp.where(undamped, jnp.inf, radius))
+        size = norm(scale * point.x)
+        radius = jnp.where(
+            first, self._first_radius(problem, point, size), self._next_radius(state, fit)
+        )
         secant = state.secant
         if secant is not None and isinstance(model, DenseModel):
-            learnt = second_order.update(problem, secant, state.point, point, model.gram, scale)
-            learnt = learnt._replace(term=jnp.where(first | undamped, 0.0, learnt.term))
+            learnt = second_order.update(problem, secant, state.point, model, scale, anew)
             secant = select(accepted, learnt, secant)
             model = dataclasses.replace(model, term=secant.term)
+        reach = jnp.where(correct, _CORRECTION * step.length, jnp.where(undamped, jnp.inf, radius))
         new = model.propose(problem, scale, reach, accepted | correct)
 
-        x = state.point.x
-        shorter = Proposal(
-            problem.project(x + shrink * (step.x - x)),
-            shrink * step.slope,
-            shrink**2 * step.curvature,
-            jnp.where(first, jnp.nan, shrink * step.length),
-        )
+        shorter = step.shortened(problem, state.point.x, fit.shrink)
+        shorter = shorter._replace(length=jnp.where(first, jnp.nan, shorter.length))
         step = select(accepted, new, select(correct, step, shorter))
         following = State(
             point=select(accepted, point, state.point),
@@ -216,12 +218,21 @@ class LevenbergMarquardt(Solver):
         )
         return following, accepted
 
+    def _needs_correction(self, state: State, fit: _Agreement) -> Array:
+        """Whether a short step did poorly, or less than well where it was Δ that limited it."""
+        length = state.step.length
+        expected = jnp.where(length > 0.9 * state.radius, self.good_ratio, self.poor_ratio)
+        short = length < 0.5 * norm(state.scale * state.point.x)
+        return (fit.ratio < expected) & short & (state.mode == _STEP) & fit.finite & ~fit.quiet
+
+    def _next_radius(self, state: State, fit: _Agreement) -> Array:
+        length, radius = state.step.length, state.radius
+        grown = jnp.where(jnp.abs(fit.ratio - 1) < _LINEAR, 5.0 * self.grow, self.grow) * length
+        radius = jnp.where(fit.ratio > self.good_ratio, jnp.maximum(radius, grown), radius)
+        return jnp.where(fit.ratio < self.poor_ratio, fit.shrink * length, radius)
+
     def _first_radius(self, problem: Problem, point: Point, size: Array) -> Array:
         if self.radius is not None:
             return jnp.asarray(self.radius, problem.dtype)
         length = jnp.sqrt(2 * point.value)
         return jnp.where(size > 0, jnp.maximum(size, problem.eps**0.5 * length), length)
-
-
-def _norm(vector: Array) -> Array:
-    return jnp.sqrt(vector @ vector)

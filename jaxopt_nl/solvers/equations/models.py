@@ -11,7 +11,7 @@ from jax import Array
 from jaxopt_nl.engine import losses, structure
 from jaxopt_nl.engine.problem import Point, Problem
 from jaxopt_nl.linalg.control import fori_loop, rarely, select, vary, varying_axes, while_loop
-from jaxopt_nl.linalg.dense import diagonal, divide
+from jaxopt_nl.linalg.dense import diagonal, divide, norm
 from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.linalg.least_squares import Subproblem, by_cholesky, by_svd
 from jaxopt_nl.linalg.matrix import Matrix, entries, magnitudes, scaled, total
@@ -37,6 +37,11 @@ class Proposal(NamedTuple):
     def staying(cls, x: Array) -> "Proposal":
         """No step."""
         return cls(x, *[jnp.zeros((), x.dtype)] * 3)
+
+    def shortened(self, problem: Problem, start: Array, share: Array) -> "Proposal":
+        """A share of the step, which began at `start`."""
+        x = problem.project(start + share * (self.x - start))
+        return Proposal(x, share * self.slope, share**2 * self.curvature, share * self.length)
 
     @property
     def decrease(self) -> Array:
@@ -236,7 +241,7 @@ def _within_bounds(
     x, g, free = point.x, inverse * point.gradient, inverse > 0
 
     def measure(q: Array, target: Array) -> Proposal:
-        return Proposal(target, g @ q, subproblem.curvature(q), jnp.sqrt(q @ q))
+        return Proposal(target, g @ q, subproblem.curvature(q), norm(q))
 
     if not problem.bounded:
         q, accurate = subproblem.solve(free, None)
@@ -259,7 +264,7 @@ def _within_bounds(
     # A projected Newton step may point uphill. The projected Cauchy step never does.
     free &= ~(((x <= problem.lower) & (g >= 0)) | ((x >= problem.upper) & (g <= 0)))
     down = jnp.where(free, -g, 0.0)
-    longest = divide(radius, jnp.sqrt(down @ down))
+    longest = divide(radius, norm(down))
     along = jnp.minimum(divide(down @ down, subproblem.curvature(down), jnp.inf), longest)
     start = (project(along * down, free, x)[0], jnp.asarray(True), free, x, jnp.int32(0))
     return while_loop(lambda carry: carry[-1] < _PASSES, refine, start)[:2]

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxopt_nl.engine.problem import Point, Problem
 from jaxopt_nl.parts.curvature.updates import sr1
+from jaxopt_nl.solvers.equations.models import DenseModel
 
 _SLOW = 0.9  # While a step leaves less than this share of f, J'J alone is the better model.
 
@@ -27,13 +28,17 @@ def no_term(problem: Problem) -> SecondOrder:
 
 
 def update(
-    problem: Problem, known: SecondOrder, before: Point, after: Point, gram: Array, scale: Array
+    problem: Problem, known: SecondOrder, before: Point, end: DenseModel, scale: Array, anew: Array
 ) -> SecondOrder:
-    """The symmetric rank-one update to (Ḡ + S)s = y, with Ḡ the mean of J'J at both ends of s."""
+    """The symmetric rank-one update to (Ḡ + S)s = y, with Ḡ the mean of J'J at both ends of s.
+
+    S is forgotten while f falls quickly, and where the method begins `anew`.
+    """
+    after, gram = end.point, end.gram
     s = after.x - before.x
     term = sr1(known.term, s, after.gradient - before.gradient - 0.5 * (known.gram + gram) @ s)
     resolved = jnp.sum((scale * s) ** 2) > (1e3 * problem.eps) ** 2 * jnp.sum(
         (scale * after.x) ** 2
     )
     term = jnp.where(resolved, term, known.term)
-    return SecondOrder(jnp.where(after.value > _SLOW * before.value, term, 0.0), gram)
+    return SecondOrder(jnp.where((after.value > _SLOW * before.value) & ~anew, term, 0.0), gram)
