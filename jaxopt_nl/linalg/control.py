@@ -65,6 +65,15 @@ def while_loop(going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T
     return lax.while_loop(going, *_settled(body, carry))
 
 
+def uncounted(going: Array, count: Array) -> Array:
+    """The condition `going` of a long loop, made to read a `count` that is never negative.
+
+    XLA takes a loop whose condition reads one value for a counting loop, and copies its body over
+    and over in search of the number of passes.
+    """
+    return going & (count >= 0)
+
+
 def fori_loop(lower: Any, upper: Any, body: Callable[[Array, T], T], carry: T) -> T:
     """`lax.fori_loop` whose carry may start from constants inside `shard_map`."""
     return lax.fori_loop(lower, upper, *_settled(body, carry, jnp.asarray(lower)))

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_nl.engine.errors import room
 from jaxopt_nl.engine.loop import Best
 from jaxopt_nl.engine.problem import Duals, Kind, Problem
 from jaxopt_nl.engine.solver import Solver
@@ -185,7 +186,8 @@ def _outputs(problem: Problem, z: Array, best: Best, free: Array) -> Answer:
 def _answer(problem: Problem, x: Array, duals: Duals, force: Array, value: Array) -> Answer:
     lower = upper = jnp.zeros_like(x)
     if force.size:
-        lower = jnp.where(problem.lower > -jnp.inf, jnp.maximum(force, 0.0), 0.0)
-        upper = jnp.where(problem.upper < jnp.inf, jnp.maximum(-force, 0.0), 0.0)
+        # What is left of a force far from its bound is an error, and no multiplier.
+        near = room(problem, x, force) <= jnp.maximum(1.0, problem.eps**0.25 * jnp.abs(x))
+        lower, upper = (jnp.where(near, jnp.maximum(side, 0.0), 0.0) for side in (force, -force))
     residual, aux = (None, None) if problem.function is None else problem.function(x)
     return Answer(x, duals, lower, upper, value, residual if problem.has_residual else None, aux)

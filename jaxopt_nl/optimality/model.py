@@ -128,7 +128,8 @@ class LocalModel:
         if problem.constrained:
             rows += self.expansion.jacobian.row_terms(self.reach)
             # Multipliers that cancel can make the terms as large as they like, but not ∇f.
-            slope = divide(max_abs(at.gradient * self.reach), self.reach, jnp.inf)
+            slope = divide(max_abs(at.gradient * at.x), self.reach, jnp.inf)
+            slope = jnp.maximum(slope, jnp.abs(at.gradient))
             most = 2 * slope + terms * (ROUNDINGS * problem.eps / jnp.sqrt(problem.tol))
             pulling = jnp.any(self.active & (jnp.concatenate(at.duals) != 0))
             terms = jnp.where(pulling, jnp.fmin(terms, most), terms)

@@ -16,7 +16,7 @@ from jaxopt_nl.engine.loop import Best, Candidate, Finding
 from jaxopt_nl.engine.problem import Kind, Problem
 from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.engine.status import Status, is_any
-from jaxopt_nl.linalg.control import rarely, select, while_loop, zeros_like_result
+from jaxopt_nl.linalg.control import rarely, select, uncounted, while_loop, zeros_like_result
 from jaxopt_nl.linalg.dense import max_abs
 from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.optimality import polish, rays
@@ -47,7 +47,9 @@ def certify(problem: Problem, solver: Solver, candidate: Candidate) -> Finding:
     at = blank._replace(x=best.x, duals=best.duals)
     first = _Round(candidate.wanted & ~hopeless, jnp.int32(0), jnp.asarray(False), at)
     _, count, passes, at = while_loop(
-        lambda last: last.going, lambda last: _examine(problem, candidate, dense, last), first
+        lambda last: uncounted(last.going, last.corrections),
+        lambda last: _examine(problem, candidate, dense, last),
+        first,
     )
     # Only f shows that an unfinished series of corrections has improved on the solver's point.
     moved = (count > 0) & (passes | ((at.value <= best.value) & (not problem.constrained)))
@@ -95,7 +97,7 @@ def _examine(problem: Problem, candidate: Candidate, dense: bool, last: _Round) 
     elif problem.constrained:
         explained = bounded & model.is_balanced(height)
     else:
-        explained = (bounded & (balanced | fallen)) | noisy
+        explained = (bounded & (balanced | fallen) & ~_is_winding(model, slope)) | noisy
     passes |= trying & ~helps & explained
     passes &= ~_is_unresolved(model, passes, limit)
 
@@ -122,6 +124,7 @@ def _is_within_tol(problem: Problem, model: LocalModel, plain: Evidence) -> Arra
 def _is_local(model: LocalModel, candidate: Candidate, bounded: Array, fallen: Array) -> Array:
     """Whether Newton's method may finish the solve. It must not take over one that is under way."""
     stalled = is_any(candidate.status, Status.STALLED)
+    stalled &= jnp.any(candidate.best.x != candidate.origin.x)
     done = fallen | candidate.idle | ~is_any(candidate.status, Status.RUNNING)
     return (bounded & done) | (
         model.backward_error <= jnp.where(stalled, 0.1, jnp.cbrt(model.problem.tol))
@@ -136,6 +139,19 @@ def _correction_or_probe(model: LocalModel, limit: Array, level: Array) -> tuple
     smooth = ~level | jnp.any(step.x != 0)
     probe = problem.eps**0.5 * jnp.where(x == 0, 1.0, x) * generic_vector(x)
     return step._replace(x=jnp.where(smooth, step.x, probe)), smooth
+
+
+def _is_winding(model: LocalModel, slope: Array) -> Array:
+    """Whether a fit may lie in a curved valley, which no straight step can follow.
+
+    A real gain is promised, and terms that cancel have cost f a quarter of its digits, so they
+    hide the little that a short step gains.
+    """
+    problem, at = model.problem, model.expansion.at
+    if not problem.has_residual:
+        return jnp.asarray(False)
+    noise = model.noise(at.x, at.value)
+    return (slope > ROUNDINGS * noise) & (noise > problem.eps**0.75 * at.value)
 
 
 def _is_unresolved(model: LocalModel, wanted: Array, limit: Array) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_nl.engine.loop import Outcome, Progress, State, is_running
-from jaxopt_nl.linalg.control import fori_loop, select, while_loop
+from jaxopt_nl.linalg.control import fori_loop, select, uncounted, while_loop
 from jaxopt_nl.tracing.programs import Traced
 
 
@@ -71,7 +71,7 @@ def advance(program: Program, state: State, going: Callable[[Progress], Any]) ->
     """Tick and settle one solve for as long as it runs and `going` holds."""
 
     def wanted(state: State) -> Array:
-        return is_running(state.progress) & going(state.progress)
+        return uncounted(is_running(state.progress) & going(state.progress), state.progress.ticks)
 
     def until_settled(state: State) -> State:
         state = while_loop(wanted, program.tick, state)

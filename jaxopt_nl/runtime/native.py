@@ -36,10 +36,15 @@ _REDUCING = """
 _ALLOWED = ELEMENTWISE | frozenset(_MOVING.split()) | looping.NESTING
 _REDUCTIONS = frozenset(_REDUCING.split())
 
+# The time to compile one function grows with the square of its length, and is a minute by here.
+_MOST_EQUATIONS = 10_000
+
 
 def suits(*functions: Traced) -> bool:
     """Whether a loop around these functions can, and should, be one kernel on a CPU."""
-    return kernel.is_available() and all(obstacle(each.program) is None for each in functions)
+    programs = [function.program for function in functions]
+    short = sum(1 for _ in looping.cpu_equations(*programs)) <= _MOST_EQUATIONS
+    return kernel.is_available() and short and all(obstacle(p) is None for p in programs)
 
 
 def obstacle(program: Any) -> Any:

@@ -136,8 +136,6 @@ class Scalar:
         stored = deposit(jnp.zeros(self.size, values.dtype), self.targets, values)
         tables = _Tables(*(jnp.asarray(table) if table.size else None for table in self.tables))
         eliminate: Any = functools.partial(_eliminate, self.n)
-        # Being a kernel, this also keeps a whole sparse solve from becoming one, which would take
-        # minutes to compile.
         if kernel.is_available():
             eliminate = one_at_a_time(functools.partial(kernel.call, eliminate))
         stored = eliminate(tables, stored)
