@@ -28,6 +28,9 @@ from jaxopt_nl.optimality.maps import Operator, Products
 SMALL = 20
 """Up to this many unknowns, a matrix costs no more than a few of any solver's steps."""
 
+_COARSE = 64
+"""Up to this many, a float32 objective gets one too: its products resolve too little."""
+
 ROUNDINGS = 16
 """How many roundings of its terms an error may amount to."""
 
@@ -40,7 +43,8 @@ def is_factored(problem: Problem, solver: Solver) -> bool:
         return True
     entries = problem.n * (problem.m_residual + problem.m_eq + problem.m_ineq)
     affordable = max(entries, problem.n**2) <= _MOST_ENTRIES
-    return affordable and (problem.n <= SMALL or solver.factors(problem))
+    coarse = problem.eps > 1e-10 and problem.kind is Kind.MINIMIZE
+    return affordable and (problem.n <= (_COARSE if coarse else SMALL) or solver.factors(problem))
 
 
 def most_products(problem: Problem) -> int:

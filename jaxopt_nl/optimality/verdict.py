@@ -25,6 +25,7 @@ from jaxopt_nl.optimality.model import ROUNDINGS, Correction, LocalModel, is_fac
 
 _CORRECTIONS = {True: 24, False: 4}  # With and without a factor.
 _BLURRED = 1 / 32
+_SPANNED = 200  # The most unknowns whose every direction conjugate gradients may explore.
 
 
 class _Round(NamedTuple):
@@ -69,8 +70,9 @@ def _examine(problem: Problem, candidate: Candidate, dense: bool, last: _Round) 
     local = (count > 0) | _is_local(model, candidate, bounded, fallen)
     local &= ~rays.is_sliding(problem, plain, origin) & jnp.isfinite(at.value)
 
-    # Products must cost a small part of the solve.
-    limit = jnp.where(error <= tol, 2 + candidate.ticks // 16, 10 + candidate.ticks // 4)
+    # Products must cost a small part of the solve, unless rounding has to excuse the error.
+    thorough = 10 + candidate.ticks // 4 + 4 * min(problem.n, _SPANNED)
+    limit = jnp.where(error <= tol, 2 + candidate.ticks // 16, thorough)
     limit = jnp.where(local, most_products(problem) if dense else limit, 0)
     step, smooth = _correction_or_probe(model, limit, (origin.error == 0) & (count == 0))
     slope = polish.decrement(model, step)
