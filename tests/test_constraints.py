@@ -67,12 +67,14 @@ def test_float32(solver):
         assert_allclose(solution.x, HS71, atol=2e-3)
 
 
+@pytest.mark.thorough
 @both
 def test_a_warm_start_at_the_answer_takes_no_step(solver):
     solution = hs71(solver, warm_start=hs71(solver, tol=1e-12))
     assert solution.success and solution.steps == 0
 
 
+@pytest.mark.thorough
 @both
 def test_nothing_is_evaluated_outside_the_bounds(solver):
     seen = []

@@ -163,3 +163,24 @@ def test_under_disable_jit_the_function_sees_each_point():
     with jax.disable_jit():
         solution = nl.root(fun, 1.0, (8.0,), history=True, max_steps=30)
     assert set(solution.history.x[: solution.steps + 1].tolist()) <= set(seen) and seen[0] == 1
+
+
+def test_shared_weights_are_not_copied_for_each_member_and_no_failure_reaches_them():
+    rng = np.random.default_rng(0)
+    W, u = rng.normal(size=(32, 32)) / 12, rng.normal(size=(7, 32))
+    u[3] = np.nan
+
+    def implicit(W, u):
+        layer, how = lambda z: jnp.tanh(W.T @ z + u), nl.Implicit(method="gmres")
+        return nl.fixed_point(layer, jnp.zeros(32), derivative=how).x
+
+    def unrolled(W, u):
+        return jax.lax.fori_loop(0, 200, lambda _, z: jnp.tanh(W.T @ z + u), jnp.zeros(32))
+
+    def slope(layer):
+        return jax.jit(jax.grad(lambda W, u: jnp.sum(jax.vmap(layer, (None, 0))(W, u) ** 2)))
+
+    lowered = slope(implicit).lower(W, u)
+    expected = slope(unrolled)(W, np.delete(u, 3, axis=0))
+    np.testing.assert_allclose(lowered.compile()(W, u), expected, atol=1e-7)
+    assert "tensor<7x32xf64>" in lowered.as_text() and "7x32x32xf64" not in lowered.as_text()

@@ -109,6 +109,7 @@ def test_the_derivative_in_a_bound_follows_the_active_set():
     assert_allclose(slopes, [[0, 1], [1, 0]], atol=1e-9)
 
 
+@pytest.mark.thorough
 def test_large_derivatives_go_through_krylov_solves():
     n = 3000
 

@@ -11,6 +11,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.experimental.multihost_utils import process_allgather
 
 import jaxopt_nl as nl
@@ -48,6 +49,7 @@ def be_a_host(address, rank, path):
     jax.distributed.shutdown()
 
 
+@pytest.mark.thorough
 def test_two_processes_agree_with_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

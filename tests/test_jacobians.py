@@ -195,6 +195,7 @@ def test_no_pattern_of_a_generated_program_is_too_small(seed):
     assert pattern_of(function)[seen].all()
 
 
+@pytest.mark.thorough
 def test_the_fits_and_roots_of_unusual_programs_are_right():
     model, truth = lambda _, P: lax.broadcast_in_dim(P, (2, 4, 4), (2, 1)), 2 + X[:16] ** 2
     y = model(None, truth.reshape(4, 4))

@@ -20,12 +20,14 @@ def largest_array(function, *arguments):
     return max(getattr(v.aval, "size", 0) for e in equations(program) for v in e.outvars)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", large.ALL)
 def test_a_million_unknowns_and_the_derivative_compile_to_under_a_gibibyte(kind):
     slope = jax.jit(jax.grad(lambda a: large.ALL[kind](N, a).x.mean()))
     assert slope.lower(1.0).compile().memory_analysis().temp_size_in_bytes < 2**30
 
 
+@pytest.mark.thorough
 def test_a_matrix_free_root_and_its_derivative():
     x, slope = jax.jvp(lambda a: large.root(20_000, a).x, (1.0,), (1.0,))
     np.testing.assert_allclose(x, 1.0, rtol=1e-9)

@@ -194,6 +194,7 @@ def test_scaling_by_1e12_leaves_the_answer_alone(family, what, dtype, data, rng)
         assert_planted_answer(family, chosen, same.astype(dtype))
 
 
+@pytest.mark.thorough
 @each_family
 @examples(3)
 @given(st.data(), generators)

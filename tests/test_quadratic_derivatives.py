@@ -108,6 +108,7 @@ def test_a_smoothed_relu_has_the_derivatives_of_squareplus():
     assert_allclose(second, 0.5 / (p**2 + 1) ** 1.5, rtol=1e-7)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_smoothed_lp_has_a_gradient_and_a_failure_has_none(dtype):
     def total(c, upper):

@@ -125,6 +125,7 @@ def test_secant():
         nl.root(line_and_circle, START, solver=nl.Secant())
 
 
+@pytest.mark.thorough
 def test_forcing_term_bounds_the_linear_residual():
     A = np.diag(np.linspace(1, 10, 40)) + np.eye(40, k=1)
 

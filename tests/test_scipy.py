@@ -89,6 +89,7 @@ def test_unconstrained_fields_callback_and_one_compilation(capsys):
     assert set(cache._entries) <= compiled
 
 
+@pytest.mark.thorough
 def test_pairs_and_a_given_gradient_under_jit_and_vmap():
     def both(x, a):
         return rosenbrock(x, a), jax.grad(rosenbrock)(x, a)

@@ -111,6 +111,7 @@ def test_plain_vmap_runs_one_pool_a_shard(mesh):
     np.testing.assert_allclose(compiled(p), MEMBERS, rtol=1e-7)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("in_force", [False, True])
 def test_gradient_of_nested_vmaps_on_an_explicit_mesh(in_force):
     mesh = jax.make_mesh((2, 2), ("d", "e"))

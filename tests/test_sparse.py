@@ -104,6 +104,7 @@ def test_the_standard_errors_of_a_random_walk(n):
         assert_allclose(fit.covariance[9, :-2], 1e-6 * np.minimum(np.arange(1, n - 1), 10))
 
 
+@pytest.mark.thorough
 def test_a_while_loop_in_a_constraint_keeps_its_sparsity():
     order = np.random.default_rng(0).permutation(N)
 

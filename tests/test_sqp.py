@@ -119,6 +119,7 @@ def test_a_kkt_point_that_fails_the_second_order_test_is_left(solver):
     assert_solved(solve(solver, f, (0.1, 0.0), eq=[parabola]), [(10 / 3) ** 0.5, 5 / 3])
 
 
+@pytest.mark.thorough
 @each(*GENERAL, *COMPOSITES, nl.FletcherPenalty(), nl.ActiveSet())
 def test_dependent_equalities(solver):
     eq = [lambda x, y, z: x + y - 2, lambda x, y, z: y + z - 2, lambda x, y, z: x + 2 * y + z - 4]
@@ -196,6 +197,7 @@ def test_no_maratos_effect(solver):
     assert solution.steps <= 10
 
 
+@pytest.mark.thorough
 @each(*SQPS, LOCAL, nl.FletcherPenalty())
 def test_quadratic_convergence(solver):
     solution = solve(solver, slope, (-1.2, -0.9), eq=[ellipse], tol=1e-14)

@@ -126,6 +126,7 @@ def test_descends_and_ends_with_newton_steps():
     assert_allclose(path[-2], path[-3] - newton, atol=1e-12)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options",
     [

@@ -22,6 +22,7 @@ from jaxopt_nl.optimality import sensitivity
 from jaxopt_nl.optimality.expansion import expand, rescaled
 from jaxopt_nl.optimality.model import LocalModel
 from jaxopt_nl.optimality.sensitivity import Implicit, is_square_root
+from jaxopt_nl.tracing.gates import gated
 from jaxopt_nl.tracing.lapack import call_guarded
 from jaxopt_nl.tracing.modes import moving_indices, replaced
 
@@ -66,7 +67,7 @@ def answer(
         def problem_with(data: list[Array]) -> Problem:
             return jax.tree.unflatten(structure, replaced(leaves, moving, data))[0]
 
-        data, change = [leaves[i] for i in moving], [gate(tangents[i]) for i in moving]
+        data, change = [leaves[i] for i in moving], [tangents[i] for i in moving]
         with jax.default_matmul_precision("highest"):
             z = jnp.concatenate([found.x, *found.duals])
             model = _model(lax.stop_gradient(problem), best, direct)
@@ -81,11 +82,13 @@ def answer(
             def conditions(z: Array, data: list[Array]) -> Array:
                 return _conditions(rescaled(problem_with(data), units, offset), z / unit)
 
-            dz = jax.jvp(pinned, (data,), (change,))[1]
-            if problem.bounded:
-                push = jax.jvp(conditions, (z, data), (dz, change))[1]
-            else:
-                push = jax.jvp(lambda data: conditions(z, data), (data,), (change,))[1]
+            def direct_effect(change: list[Array]) -> tuple[Array, Array]:
+                dz = jax.jvp(pinned, (data,), (change,))[1]
+                if problem.bounded:
+                    return dz, jax.jvp(conditions, (z, data), (dz, change))[1]
+                return dz, jax.jvp(lambda data: conditions(z, data), (data,), (change,))[1]
+
+            dz, push = gated(direct_effect, change, gate)
             scaled = rescaled(problem, units, offset)
             slope = jax.linearize(lambda z: _conditions(scaled, z), z / unit)[1]
 
@@ -98,7 +101,8 @@ def answer(
             def outputs(z: Array, data: list[Array]) -> Answer:
                 return _outputs(problem_with(data), z, best, free)
 
-            return found, jax.tree.map(gate, jax.jvp(outputs, (z, data), (dz, change))[1])
+            total = gated(lambda along: jax.jvp(outputs, (z, data), (dz, along))[1], change, gate)
+            return found, jax.tree.map(gate, total)
 
     mesh = jax.sharding.get_abstract_mesh()
 

@@ -12,7 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.linalg.control import vary, varying_axes, while_loop
-from jaxopt_nl.linalg.dense import cholesky, cholesky_solve, diagonal, divide, power_of_two
+from jaxopt_nl.linalg.dense import (
+    cholesky,
+    cholesky_solve,
+    diagonal,
+    divide,
+    power_of_two,
+    solve_lower,
+)
 from jaxopt_nl.linalg.generic import generic_vector
 
 Operator = Callable[[Array], Array]
@@ -24,9 +31,10 @@ _CHANCE = 8.0  # The factor within which a probe says nothing about the size of 
 
 @dataclasses.dataclass(frozen=True)
 class Dense:
-    """A matrix M."""
+    """A matrix M. If `inverting`, its factor is applied by products instead of substitution."""
 
     matrix: Array
+    inverting: bool = False
 
     def push(self, v: Array) -> Array:
         """Mv."""
@@ -92,7 +100,10 @@ class Dense:
         _, raised, factor = while_loop(lambda carry: carry[0], attempt, start)
         # Pivots that dwarf the shift, by 64 times 16, show that it has changed nothing.
         accurate = jnp.all(diagonal(factor) ** 2 > 16 * raised * rounding)
-        return lambda v: cholesky_solve(factor, v), accurate
+        if not self.inverting:
+            return lambda v: cholesky_solve(factor, v), accurate
+        inverse = solve_lower(factor, vary(identity.astype(scale.dtype), varying_axes(factor)))
+        return lambda v: (inverse @ v) @ inverse, accurate
 
 
 @dataclasses.dataclass(frozen=True)

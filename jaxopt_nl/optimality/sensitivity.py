@@ -20,7 +20,7 @@ from jaxopt_nl.linalg.implicit_solve import Operator, Solve
 from jaxopt_nl.linalg.krylov import as_operator
 from jaxopt_nl.linalg.matrix import as_dense
 from jaxopt_nl.linalg.minres import minres
-from jaxopt_nl.optimality.maps import Products
+from jaxopt_nl.optimality.maps import Dense, Products
 from jaxopt_nl.optimality.model import LocalModel, is_factored, most_products
 from jaxopt_nl.tracing.lapack import call_guarded
 
@@ -29,6 +29,7 @@ DENSE_UNKNOWNS = 1024
 
 _KRYLOV: dict[str, Callable[..., Any]] = {"cg": cg, "minres": minres, "gmres": gmres}
 _KRYLOV_STEPS = 20_000
+_INVERTED = range(7, 65)  # Orders at which a batch of substitutions costs mostly library calls.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,7 +137,10 @@ def _weights(model: LocalModel) -> Array:
 
 def _by_factor(model: LocalModel, transposed: bool) -> Solve:
     problem, jacobian = model.problem, model.expansion.jacobian
-    limit, weights = most_products(problem), _weights(model)
+    limit, weights, hessian = most_products(problem), _weights(model), model.expansion.hessian
+    if isinstance(hessian, Dense) and problem.n in _INVERTED:
+        expansion = model.expansion._replace(hessian=Dense(hessian.matrix, inverting=True))
+        model = dataclasses.replace(model, expansion=expansion)
 
     def solve(operator: Operator, side: Array) -> Array:
         # J'J lacks the curvature of the residuals, which the operator has.
