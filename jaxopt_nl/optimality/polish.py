@@ -42,7 +42,10 @@ def search(
     """
     problem, centre = model.problem, model.expansion.at
     noise = model.noise(jnp.where(smooth, centre.x, 0.0), centre.value)
-    y = jnp.concatenate(centre.duals)
+    y, within = (
+        jnp.concatenate(centre.duals),
+        errors.measure(problem, centre).overall <= problem.tol,
+    )
 
     def trial(last: _Trial) -> _Trial:
         # A long step along a free direction can spoil the rest, so the last trial leaves that out.
@@ -59,7 +62,10 @@ def search(
         finite = jnp.isfinite(fall + jnp.sum(at.force))
         falls = finite & (fall > jnp.maximum(jnp.maximum(noise, blur / 2), 0.1 * promise))
         halves = finite & model.is_halved(at)
-        if not problem.constrained:
+        if problem.constrained:
+            # Rows without multipliers are absent from the merit, and must not be given up.
+            halves &= ~within | (errors.measure(problem, at).overall <= problem.tol)
+        else:
             halves &= -fall <= noise + jnp.sqrt(problem.tol) * jnp.abs(merit)
         # Far along a free direction f is noise, and may fall by chance; but not again and again.
         streak = jnp.where(falls, last.streak + 1, 0)
