@@ -14,7 +14,7 @@ from jaxopt_nl.linalg.control import select
 from jaxopt_nl.linalg.dense import norm
 from jaxopt_nl.solvers.equations import restarts, second_order
 from jaxopt_nl.solvers.equations.models import DenseModel, KrylovModel, Model, Proposal, SparseModel
-from jaxopt_nl.solvers.equations.progress import decrease, is_stationary, value_noise
+from jaxopt_nl.solvers.equations.progress import Pace, decrease, is_stationary, value_noise
 
 _LINEAR = 1e-6  # A ratio this near to 1 shows that the step was far too short to meet curvature.
 _CORRECTION = 0.1  # The length of a correction, as a share of the step that it corrects.
@@ -35,6 +35,7 @@ class State(NamedTuple):
     mode: Array
     attempt: restarts.Attempt | None
     secant: second_order.SecondOrder | None
+    pace: Pace | None
 
 
 class _Agreement(NamedTuple):
@@ -66,7 +67,8 @@ class LevenbergMarquardt(Solver):
     projected on the bounds, and solved for again with the clipped variables held.
 
     A fit goes on until |Dp| ≤ tol·|Dx| as well, since a small gradient does not fix the digits of
-    an ill-conditioned one.
+    an ill-conditioned one. A sparse fit, whose steps are dear, gives up once 15 of them have
+    neither lowered f by tol·f nor found a smaller gradient.
 
     Attributes:
         step: "exact" forms J, of any shape and rank, and finds λ with Cholesky factors, or with
@@ -143,6 +145,7 @@ class LevenbergMarquardt(Solver):
             mode=jnp.int32(_START),
             attempt=restarts.first_attempt(problem, x) if again else None,
             secant=second_order.no_term(problem) if self.hessian == "secant" else None,
+            pace=None if problem.structure is None else Pace.first(problem),
         )
 
     def tick(self, problem: Problem, state: State) -> tuple[State, Report]:
@@ -160,6 +163,9 @@ class LevenbergMarquardt(Solver):
         stalled = jnp.all(step.x == base.x) | ~jnp.isfinite(step.length)
         if problem.kind is Kind.LEAST_SQUARES:
             stalled |= step.length <= problem.eps**2 * jnp.sqrt(2 * base.value)
+            if state.pace is not None:
+                pace = select(accepted, state.pace.after(problem, base, state.scale), state.pace)
+                state, stalled = state._replace(pace=pace), stalled | pace.creeps
             size = jnp.maximum(norm(state.scale * base.x), state.least_size)
             hold = (step.length > problem.tol * size) & ~stalled
             return state, Report(point, accepted, stop_if((stalled, Status.STALLED)), hold=hold)
@@ -215,6 +221,7 @@ class LevenbergMarquardt(Solver):
             mode=jnp.where(correct, jnp.int32(_CORRECTED_STEP), _STEP),
             attempt=state.attempt,
             secant=secant,
+            pace=state.pace,
         )
         return following, accepted
 

@@ -1,9 +1,16 @@
 """Measures of progress on ½|r|² that the methods for residuals share."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_nl.engine.errors import room
 from jaxopt_nl.engine.problem import Point, Problem
+from jaxopt_nl.linalg.control import select
+from jaxopt_nl.linalg.dense import divide, max_abs
+
+_CREEPING = 15
 
 
 def value_noise(problem: Problem, value: Array, size: Array) -> Array:
@@ -27,7 +34,36 @@ def is_stationary(problem: Problem, point: Point, scale: Array) -> Array:
 
     Either r is nearly orthogonal to the column, or the column itself has all but vanished.
     """
-    room = jnp.where(point.gradient > 0, point.x - problem.lower, problem.upper - point.x)
+    movable = room(problem, point.x, point.gradient) > 0
     length = jnp.sqrt(2 * point.value)
     steep = length * jnp.maximum(scale, length / jnp.maximum(jnp.abs(point.x), 1.0))
-    return jnp.all((jnp.abs(point.gradient) <= problem.eps**0.25 * steep) | (room <= 0))
+    return jnp.all((jnp.abs(point.gradient) <= problem.eps**0.25 * steep) | ~movable)
+
+
+class Pace(NamedTuple):
+    """Counts the steps that have neither lowered f by tol·f in all nor found a lower gradient."""
+
+    value: Array  # f before those steps.
+    gradient: Array  # The least scaled gradient so far.
+    count: Array
+
+    @classmethod
+    def first(cls, problem: Problem) -> "Pace":
+        """Before the first point."""
+        unknown = jnp.asarray(jnp.inf, problem.dtype)
+        return cls(unknown, unknown, jnp.int32(0))
+
+    def after(self, problem: Problem, point: Point, scale: Array) -> "Pace":
+        """After a step to `point`."""
+        force = divide(point.gradient, scale)
+        if problem.bounded:
+            force = jnp.where(room(problem, point.x, force) > 0, force, 0.0)
+        gradient = max_abs(force)
+        gains = (self.value - point.value > problem.tol * point.value) | (gradient < self.gradient)
+        value, count = select(gains, (point.value, jnp.int32(0)), (self.value, self.count + 1))
+        return Pace(value, jnp.minimum(gradient, self.gradient), count)
+
+    @property
+    def creeps(self) -> Array:
+        """Whether there were too many."""
+        return self.count >= _CREEPING
