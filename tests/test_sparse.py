@@ -1,5 +1,7 @@
 """Large sparse problems through the usual calls: answers, derivatives, and the choice of path."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import jaxopt_nl as nl
+from jaxopt_nl.engine.problem import Point
+from jaxopt_nl.solvers.equations.progress import Pace
 from jaxopt_nl.tracing.lapack import guarded
 from jaxopt_nl.tracing.programs import equations, trace
 
@@ -190,3 +194,15 @@ def test_a_bound_does_not_hold_an_unknown_that_costs_nothing():
 
     x, slope = jax.jvp(spare, (2.0,), (1.0,))
     assert_allclose([x, slope], [1.5 + T, np.ones(N)], rtol=1e-6)
+
+
+def test_a_fit_creeps_only_while_neither_its_value_nor_its_gradient_falls():
+    problem = types.SimpleNamespace(dtype=jnp.float64, tol=1e-6, bounded=False)
+
+    def creeps(fall, shrink):
+        pace, one = Pace.first(problem), jnp.ones(1)
+        for k in range(20):
+            pace = pace.after(problem, Point(one, (1 - fall * k) * one[0], shrink**k * one), one)
+        return pace.creeps
+
+    assert creeps(1e-8, 1.0) and not creeps(1e-7, 1.0) and not creeps(0.0, 0.9)
