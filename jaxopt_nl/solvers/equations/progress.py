@@ -45,7 +45,7 @@ class Pace(NamedTuple):
 
     value: Array  # f before those steps.
     gradient: Array  # The least scaled gradient so far.
-    count: Array
+    steps: Array
 
     @classmethod
     def first(cls, problem: Problem) -> "Pace":
@@ -60,10 +60,10 @@ class Pace(NamedTuple):
             force = jnp.where(room(problem, point.x, force) > 0, force, 0.0)
         gradient = max_abs(force)
         gains = (self.value - point.value > problem.tol * point.value) | (gradient < self.gradient)
-        value, count = select(gains, (point.value, jnp.int32(0)), (self.value, self.count + 1))
-        return Pace(value, jnp.minimum(gradient, self.gradient), count)
+        value, steps = select(gains, (point.value, jnp.int32(0)), (self.value, self.steps + 1))
+        return Pace(value, jnp.minimum(gradient, self.gradient), steps)
 
     @property
     def creeps(self) -> Array:
         """Whether there were too many."""
-        return self.count >= _CREEPING
+        return self.steps >= _CREEPING
