@@ -199,3 +199,19 @@ def test_large_problems_that_are_not_sparse_are_solved_without_matrices():
     assert_allclose(solution.x, jnp.clip(target + shift, -0.5, 0.5), atol=1e-6)
     with pytest.raises(ValueError, match="AugmentedLagrangian"):
         nl.minimize(coupled, jnp.zeros(n), eq=jnp.sum, solver=nl.InteriorPoint())
+
+
+@pytest.mark.parametrize("level", [0.0, -1.0])
+def test_a_constant_objective_asks_only_for_a_feasible_point(level):
+    solution = nl.minimize(_level, jnp.array([2.0, 1.0]), (level,), eq=_circle_and_hyperbola)
+    assert solution.success
+    assert_allclose(solution.x, (43**0.5 + np.array([1, -1]) * 7**0.5) / 2)
+    assert_allclose(solution.multipliers.eq, 0, atol=1e-8)
+
+
+def _level(x, level):
+    return level
+
+
+def _circle_and_hyperbola(x, _):
+    return jnp.stack([x @ x - 25, x[0] * x[1] - 9])

@@ -166,7 +166,13 @@ class LocalModel:
         if height is not None:
             rows = unit[self.problem.n :] * jnp.sqrt(2 * tol * height)
             allowed += jnp.concatenate([divide(tol * height, self.reach, jnp.inf), rows])
-        return jnp.all(self.residuals(self.expansion.at) <= allowed)
+        at = self.expansion.at
+        residuals = self.residuals(at)
+        if self.problem.constrained:
+            # Where f is level, any feasible point is a solution, with no multipliers.
+            missed = jnp.pad(errors.shortfall(self.problem, at.rows), (self.problem.n, 0))
+            residuals = jnp.where(jnp.all(at.gradient == 0), missed, residuals)
+        return jnp.all(residuals <= allowed)
 
     def _terms_with(self, value: Array) -> Array:
         return self._sizes[0] + self._sizes[1] * jnp.sqrt(2 * jnp.abs(value))

@@ -64,7 +64,7 @@ def search(
         halves = finite & model.is_halved(at)
         if problem.constrained:
             # Rows without multipliers are absent from the merit, and must not be given up.
-            halves &= ~within | (errors.measure(problem, at).overall <= problem.tol)
+            halves &= ~within | (errors.measure(problem, at).overall <= jnp.sqrt(problem.tol))
         else:
             halves &= -fall <= noise + jnp.sqrt(problem.tol) * jnp.abs(merit)
         # Far along a free direction f is noise, and may fall by chance; but not again and again.

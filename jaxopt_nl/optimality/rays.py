@@ -21,7 +21,9 @@ def is_sliding(problem: Problem, at: Evidence, origin: Origin) -> Array:
     way = jnp.abs(at.x - origin.x)
     if problem.bounded:
         way = jnp.minimum(way, errors.room(problem, at.x, at.force))
-    return has_collapsed(at.value, origin) & (max_abs(at.force * way) > 1e-2 * jnp.abs(at.value))
+    work, depth = max_abs(at.force * way), jnp.abs(at.value)
+    sunk = has_collapsed(at.value, origin) & (depth > problem.eps**2 * work)
+    return sunk & (work > 1e-2 * depth)
 
 
 def has_collapsed(value: Array, origin: Origin) -> Array:

@@ -65,7 +65,10 @@ def _examine(problem: Problem, candidate: Candidate, dense: bool, last: _Round) 
     at, units = model.expansion.at, model.expansion.units
     plain = restored(problem, units, at)
     error = errors.measure(problem, plain).overall
-    bounded, balanced = _is_within_tol(problem, model, plain), model.is_balanced()
+    height = jnp.abs(at.value) * jnp.fmax(jnp.abs(origin.value / plain.value - 1), jnp.sqrt(tol))
+    bounded = _is_within_tol(problem, model, plain)
+    # Multipliers that should be zero leave forces that are all error, and worth nothing.
+    balanced = model.is_balanced(height if problem.constrained else None)
     fallen = error < jnp.sqrt(tol) * origin.error
     local = (count > 0) | _is_local(model, candidate, bounded, fallen)
     local &= ~rays.is_sliding(problem, plain, origin) & jnp.isfinite(at.value)
@@ -83,7 +86,6 @@ def _examine(problem: Problem, candidate: Candidate, dense: bool, last: _Round) 
 
     # Where Newton's method converges only linearly, to zero, the start provides the one scale.
     spent = count >= _CORRECTIONS[dense]
-    height = jnp.abs(at.value) * jnp.fmax(jnp.abs(origin.value / plain.value - 1), jnp.sqrt(tol))
     shrunk = slope <= 2 * tol * height
     if units is not None and problem.kind is Kind.ROOT:
         length = jnp.maximum(jnp.abs(at.x), jnp.abs(origin.x / units.x))
@@ -97,7 +99,7 @@ def _examine(problem: Problem, candidate: Candidate, dense: bool, last: _Round) 
     if problem.kind is Kind.ROOT:
         explained = (bounded & balanced) | (noisy & (slope > at.value))
     elif problem.constrained:
-        explained = bounded & model.is_balanced(height)
+        explained = bounded & balanced
     else:
         explained = (bounded & (balanced | fallen) & ~_is_winding(model, slope)) | noisy
     passes |= trying & ~helps & explained
@@ -120,7 +122,7 @@ def _is_within_tol(problem: Problem, model: LocalModel, plain: Evidence) -> Arra
     # Multipliers so large that their rounding hides ∇f are no proof of anything.
     work = max_abs((model.terms - expansion.terms) * model.reach)
     slope = max_abs((jnp.abs(at.gradient) + allowance * expansion.terms) * model.reach)
-    return within & ((allowance * work <= problem.eps**0.25 * slope) | (slope == 0))
+    return within & ((allowance * work <= problem.eps**0.25 * slope) | jnp.all(at.gradient == 0))
 
 
 def _is_local(model: LocalModel, candidate: Candidate, bounded: Array, fallen: Array) -> Array:
