@@ -65,7 +65,8 @@ def _examine(problem: Problem, candidate: Candidate, dense: bool, last: _Round) 
     at, units = model.expansion.at, model.expansion.units
     plain = restored(problem, units, at)
     error = errors.measure(problem, plain).overall
-    height = jnp.abs(at.value) * jnp.fmax(jnp.abs(origin.value / plain.value - 1), jnp.sqrt(tol))
+    fall = origin.value - at.value if units is None else at.value * (origin.value / plain.value - 1)
+    height = jnp.fmax(jnp.abs(fall), jnp.sqrt(tol) * jnp.abs(at.value))
     bounded = _is_within_tol(problem, model, plain)
     # Multipliers that should be zero leave forces that are all error, and worth nothing.
     balanced = model.is_balanced(height if problem.constrained else None)
