@@ -191,7 +191,9 @@ def _answer(problem: Problem, x: Array, duals: Duals, force: Array, value: Array
     lower = upper = jnp.zeros_like(x)
     if force.size:
         # What is left of a force far from its bound is an error, and no multiplier.
-        near = room(problem, x, force) <= jnp.maximum(1.0, problem.eps**0.25 * jnp.abs(x))
+        slack = room(problem, x, force)
+        near = slack <= jnp.maximum(1.0, problem.eps**0.25 * jnp.abs(x))
+        near |= jnp.abs(force) * slack <= problem.tol * jnp.maximum(jnp.abs(value), 1.0)
         lower, upper = (jnp.where(near, jnp.maximum(side, 0.0), 0.0) for side in (force, -force))
     residual, aux = (None, None) if problem.function is None else problem.function(x)
     return Answer(x, duals, lower, upper, value, residual if problem.has_residual else None, aux)

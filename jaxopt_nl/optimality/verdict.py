@@ -67,9 +67,11 @@ def _examine(problem: Problem, candidate: Candidate, dense: bool, last: _Round) 
     error = errors.measure(problem, plain).overall
     fall = origin.value - at.value if units is None else at.value * (origin.value / plain.value - 1)
     height = jnp.fmax(jnp.abs(fall), jnp.sqrt(tol) * jnp.abs(at.value))
-    bounded = _is_within_tol(problem, model, plain)
-    # Multipliers that should be zero leave forces that are all error, and worth nothing.
-    balanced = model.is_balanced(height if problem.constrained else None)
+    bounded, balanced = _is_within_tol(problem, model, plain), model.is_balanced()
+    if problem.constrained:
+        # Multipliers that should be zero leave forces that are all error, however often corrected.
+        worthless = model.is_balanced(height)
+        balanced |= worthless & (count >= _CORRECTIONS[False])
     fallen = error < jnp.sqrt(tol) * origin.error
     local = (count > 0) | _is_local(model, candidate, bounded, fallen)
     local &= ~rays.is_sliding(problem, plain, origin) & jnp.isfinite(at.value)
@@ -100,7 +102,7 @@ def _examine(problem: Problem, candidate: Candidate, dense: bool, last: _Round) 
     if problem.kind is Kind.ROOT:
         explained = (bounded & balanced) | (noisy & (slope > at.value))
     elif problem.constrained:
-        explained = bounded & balanced
+        explained = bounded & worthless
     else:
         explained = (bounded & (balanced | fallen) & ~_is_winding(model, slope)) | noisy
     passes |= trying & ~helps & explained
