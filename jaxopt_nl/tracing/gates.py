@@ -27,7 +27,8 @@ class _Open:
 def gated(linear: Callable[[list[Any]], Any], tangents: list[Any], gate: Any) -> Any:
     """`linear` of the gated `tangents`, where `gate(array)` is the array or zero."""
     late = [tangent.ndim > 1 and tangent.size >= _LARGE for tangent in tangents]
-    if not any(late):
+    # On a mesh, equations are typed for other meshes than the gate is.
+    if not any(late) or not jax.sharding.get_abstract_mesh().empty:
         return linear(list(map(gate, tangents)))
 
     def shut(value: Any) -> Any:
