@@ -89,10 +89,11 @@ def plot(results: list[dict[str, Any]], path: Path) -> None:
     figure = Figure(figsize=(7, 0.9 + 0.26 * len(raced)), layout="constrained")
     panel = figure.subplots()
     names = [f"{_TITLES[r['workload']]} ({r['workload']})" for r in raced]
-    bars = panel.barh(names, ratios - 1, left=1, height=0.65)
+    panel.barh(names, ratios - 1, left=1, height=0.65)
     labels = [f"{r['ratio']:.1f}× {r['fastest_peer'].partition('/')[0]}" for r in raced]
-    panel.bar_label(bars, labels, padding=3)
-    panel.set(xscale="log", xlim=(ratios.min(initial=1), 5 * ratios.max(initial=1)))
+    for row, (ratio, label) in enumerate(zip(ratios, labels, strict=True)):
+        panel.text(1.05 * max(ratio, 1), row, label, va="center")
+    panel.set(xscale="log", xlim=(ratios.min(initial=1), 7 * ratios.max(initial=1)))
     panel.set_xlabel("solves a second, over the fastest peer")
     panel.xaxis.set_major_formatter("{x:g}")
     panel.spines[["top", "right"]].set_visible(False)
