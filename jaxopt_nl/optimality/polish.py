@@ -42,10 +42,8 @@ def search(
     """
     problem, centre = model.problem, model.expansion.at
     noise = model.noise(jnp.where(smooth, centre.x, 0.0), centre.value)
-    y, within = (
-        jnp.concatenate(centre.duals),
-        errors.measure(problem, centre).overall <= problem.tol,
-    )
+    y = jnp.concatenate(centre.duals)
+    within = errors.measure(problem, centre).overall <= problem.tol
 
     def trial(last: _Trial) -> _Trial:
         # A long step along a free direction can spoil the rest, so the last trial leaves that out.

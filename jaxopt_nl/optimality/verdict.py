@@ -24,6 +24,7 @@ from jaxopt_nl.optimality.expansion import expand, restored
 from jaxopt_nl.optimality.model import ROUNDINGS, Correction, LocalModel, is_factored, most_products
 
 _CORRECTIONS = {True: 24, False: 4}  # With and without a factor.
+_FUTILE = 4  # Corrections after which a force that is worth nothing counts as balanced.
 _BLURRED = 1 / 32
 _SPANNED = 200  # The most unknowns whose every direction conjugate gradients may explore.
 
@@ -71,7 +72,7 @@ def _examine(problem: Problem, candidate: Candidate, dense: bool, last: _Round) 
     if problem.constrained:
         # Multipliers that should be zero leave forces that are all error, however often corrected.
         worthless = model.is_balanced(height)
-        balanced |= worthless & (count >= _CORRECTIONS[False])
+        balanced |= worthless & (count >= _FUTILE)
     fallen = error < jnp.sqrt(tol) * origin.error
     local = (count > 0) | _is_local(model, candidate, bounded, fallen)
     local &= ~rays.is_sliding(problem, plain, origin) & jnp.isfinite(at.value)
