@@ -219,3 +219,30 @@ def test_steep_start_does_not_excuse_a_stall_far_down_an_endless_valley():
     solution = jax.vmap(lambda x0: nl.least_squares(residual, x0))(starts)
     assert np.all(solution.optimality[solution.success] < 1e-4)
     assert np.any(solution.status == nl.Status.STALLED)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_wide_fit_makes_the_least_change_and_forms_no_square_of_its_unknowns(dtype):
+    rng = np.random.default_rng(0)
+    A = (rng.normal(size=(20, 300)) * 2 ** rng.uniform(-1, 1, 300)).astype(dtype)
+    b = rng.normal(size=20).astype(dtype)
+
+    def fit(b):
+        return nl.least_squares(affine, np.zeros(300, dtype), (A, b))
+
+    both = jax.jit(lambda b: jax.jvp(fit, (b,), (b,))).lower(b)
+    assert "300x300" not in both.as_text()
+    solution, change = both.compile()(b)
+    least = np.linalg.pinv(A.astype(float)) @ b
+    assert solution.success
+    assert_allclose([solution.x, change.x], [least, least], atol=100 * np.finfo(dtype).eps)
+
+
+def test_a_network_with_more_weights_than_samples_interpolates_them():
+    t = np.linspace(-1, 1, 24)[:, None]
+
+    def miss(w):
+        return jnp.tanh(t * w[:1] + w[1:2]) @ w[2] - np.sin(6 * t[:, 0])
+
+    start = np.random.default_rng(0).normal(size=(3, 40)) * [[1], [1], [0.1]]
+    assert nl.least_squares(miss, start, max_steps=60).fun < 1e-8

@@ -199,10 +199,11 @@ def test_a_bound_does_not_hold_an_unknown_that_costs_nothing():
 def test_a_fit_creeps_only_while_neither_its_value_nor_its_gradient_falls():
     problem = types.SimpleNamespace(dtype=jnp.float64, tol=1e-6, bounded=False)
 
-    def creeps(fall, shrink):
+    def creeps(fall, shrink, entries=10**6):
         pace, one = Pace.first(problem), jnp.ones(1)
         for k in range(20):
             pace = pace.after(problem, Point(one, (1 - fall * k) * one[0], shrink**k * one), one)
-        return pace.creeps
+        return pace.creeps(entries)
 
     assert creeps(1e-8, 1.0) and not creeps(1e-7, 1.0) and not creeps(0.0, 0.9)
+    assert not creeps(1e-8, 1.0, entries=400)

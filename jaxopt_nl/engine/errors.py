@@ -103,7 +103,7 @@ def measure(problem: Problem, at: Evidence, force_floor: Any = None, row_floor: 
 
     y, slack = at.duals.ineq, jnp.abs(at.rows)
     size = jnp.maximum(jnp.abs(at.value), 1.0)
-    if problem.quadratic is None:  # Only a QP has no constant term that could inflate f.
+    if problem.kind is not Kind.QP:  # Only a QP has no constant term that could inflate f.
         size = jnp.minimum(size, jnp.maximum(max_abs(at.gradient), 1.0))
     gap = jnp.where(y < 0, -y, y * _above(slack, row_floor)[problem.m_eq :] / size)
     overall = max_abs(jnp.concatenate([error, gap, _above(missed, row_floor)]))

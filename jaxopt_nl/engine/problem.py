@@ -114,6 +114,7 @@ class Problem:
     eq_function: Any = None
     ineq_function: Any = None
     given_quadratic: Quadratic | None = None
+    is_normal: bool = _static(False)  # Whether `given_quadratic` is in normal form.
     structure: Any = _static(None)  # A `Structure`, if the solver's matrices are sparse.
 
     @property
@@ -122,12 +123,17 @@ class Problem:
 
         They are formed on demand: inside a member's solve, not for a whole batch at once.
         """
-        if self.given_quadratic is None or isinstance(self.given_quadratic.P, Sparse):
-            return self.given_quadratic
-        P, q, G, h, A, b = self.given_quadratic
+        given = self.given_quadratic
+        if given is None or self.is_normal or isinstance(given.P, Sparse):
+            return given
+        P, q, G, h, A, b = given
         absent = h == jnp.inf
         G, h = jnp.where(absent[:, None], 0.0, G), jnp.where(absent, 1.0, h)
         return Quadratic(0.5 * (P + P.T), q, G, h, A, b)
+
+    def normalized(self) -> "Problem":
+        """The same problem, for a stage that reads the matrices of a QP many times."""
+        return dataclasses.replace(self, given_quadratic=self.quadratic, is_normal=True)
 
     @property
     def dtype(self) -> Any:
@@ -154,20 +160,20 @@ class Problem:
 
     def objective(self, x: Array) -> Array:
         """f(x)."""
-        if self.quadratic is not None:
-            return x @ (0.5 * (self.quadratic.P @ x) + self.quadratic.q)
+        if (qp := self.quadratic) is not None:
+            return x @ (0.5 * (qp.P @ x) + qp.q)
         return self.cost(self.residual(x)) if self.has_residual else self.function(x)[0]
 
     def eq(self, x: Array) -> Array:
         """The equalities, which may be none."""
-        if self.quadratic is not None:
-            return self.quadratic.A @ x - self.quadratic.b
+        if (qp := self.quadratic) is not None:
+            return qp.A @ x - qp.b
         return self.eq_function(x)[0] if self.m_eq else jnp.zeros(0, self.dtype)
 
     def ineq(self, x: Array) -> Array:
         """The inequalities, which may be none."""
-        if self.quadratic is not None:
-            return self.quadratic.h - self.quadratic.G @ x
+        if (qp := self.quadratic) is not None:
+            return qp.h - qp.G @ x
         return self.ineq_function(x)[0] if self.m_ineq else jnp.zeros(0, self.dtype)
 
     def lagrangian(self, x: Array, duals: Duals | None = None) -> Array:
@@ -178,6 +184,10 @@ class Problem:
 
     def evaluate(self, x: Array) -> Point:
         """The values and the objective's gradient, in O(n) memory."""
+        if (qp := self.quadratic) is not None:
+            Px = qp.P @ x
+            value, eq, ineq = x @ (0.5 * Px + qp.q), qp.A @ x - qp.b, qp.h - qp.G @ x
+            return Point(x, value, Px + qp.q, eq=eq, ineq=ineq)
         if self.has_residual:
             value, gradient, residual = self._cost_and_gradient(x)
         else:
@@ -186,6 +196,10 @@ class Problem:
 
     def linearize(self, x: Array) -> Point:
         """The values, the gradient, and dense Jacobians of the residual and the constraints."""
+        if (qp := self.quadratic) is not None:
+            return self.evaluate(x)._replace(
+                eq_jacobian=as_dense(qp.A), ineq_jacobian=-as_dense(qp.G)
+            )
         eq, eq_jacobian = value_and_jacobian(self.eq, x, self.m_eq)
         ineq, ineq_jacobian = value_and_jacobian(self.ineq, x, self.m_ineq)
         constraints = (eq, ineq, eq_jacobian, ineq_jacobian)
@@ -201,12 +215,14 @@ class Problem:
 
     def pull(self, x: Array, duals: Duals) -> Array:
         """∇eq'λ + ∇ineq'μ, without forming a Jacobian."""
+        if (qp := self.quadratic) is not None:
+            return duals.eq @ qp.A - duals.ineq @ qp.G
         return jax.grad(lambda at: duals.eq @ self.eq(at) + duals.ineq @ self.ineq(at))(x)
 
     def hessian(self, x: Array, duals: Duals | None = None) -> Array:
         """The dense Hessian of the Lagrangian; of the objective without `duals`."""
-        if self.quadratic is not None:
-            return as_dense(self.quadratic.P)
+        if (qp := self.quadratic) is not None:
+            return as_dense(qp.P)
         return hessian(lambda at: self.lagrangian(at, duals), x)
 
     def hessian_operator(self, x: Array, duals: Duals | None = None) -> Callable[[Array], Array]:

@@ -55,6 +55,13 @@ def power_of_two(size: Array) -> Array:
     return (size.view(integer) & -(1 << jnp.finfo(size.dtype).nmant)).view(size.dtype)
 
 
+def drawn_together(sizes: Array, factor: float) -> Array:
+    """Sizes, each moved towards their geometric mean by at most `factor`. Zeros stay."""
+    seen = sizes > 0
+    mean = jnp.exp(jnp.mean(jnp.log(jnp.where(seen, sizes, 1.0)), where=seen))
+    return jnp.where(seen, jnp.clip(mean, sizes / factor, sizes * factor), 0.0)
+
+
 def diagonal(matrix: Array) -> Array:
     """The diagonal of a square matrix, by a slice where `jnp.diagonal` would gather."""
     return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))

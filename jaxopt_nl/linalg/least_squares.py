@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.linalg.control import while_loop
-from jaxopt_nl.linalg.dense import cholesky, diagonal, divide, solve_lower
+from jaxopt_nl.linalg.dense import cholesky, cholesky_solve, diagonal, divide, solve_lower
 from jaxopt_nl.linalg.svd import svd
 
 _SLACK = 1.1  # A step may be this much too long before it is cut to size.
@@ -49,6 +49,34 @@ def by_cholesky(gram: Array, gradient: Array, radius: Array) -> Subproblem:
         return fit_radius(shifted, side, radius)
 
     return Subproblem(solve, lambda q: q @ (gram @ q))
+
+
+def by_rows(matrix: Array, residual: Array, radius: Array) -> Subproblem:
+    """Steps q = -J'(JJ' + λI)⁻¹r, for fewer residuals than unknowns.
+
+    The diagonal is raised by its rounding. That is harmless if Δ calls for more damping still, or
+    if the step removes half of |r|² all the same.
+    """
+    eps, identity = float(jnp.finfo(matrix.dtype).eps), jnp.eye(len(matrix), dtype=bool)
+    rounding = (4 + len(matrix)) * eps
+
+    def solve(free: Array, offset: Array | None) -> tuple[Array, Array]:
+        block = jnp.where(free[None], matrix, 0.0)
+        gram, rest = block @ block.T, residual if offset is None else residual + matrix @ offset
+        squares = jnp.where(diagonal(gram) > 0, diagonal(gram), 1.0)
+
+        def shifted(shift: Array) -> tuple[Array, Array, Array]:
+            raised = (1 + rounding) * squares + shift
+            factor, definite = cholesky(jnp.where(identity, raised[None], gram))
+            y = cholesky_solve(factor, rest)
+            q = -y @ block
+            change = block @ q
+            accurate = (shift > 0) | (2 * jnp.sum((rest + change) ** 2) <= rest @ rest)
+            return q, -change @ cholesky_solve(factor, y), definite & accurate
+
+        return fit_radius(shifted, matrix[0], radius)
+
+    return Subproblem(solve, lambda q: jnp.sum((matrix @ q) ** 2))
 
 
 def by_svd(matrix: Array, residual: Array, radius: Array) -> Subproblem:

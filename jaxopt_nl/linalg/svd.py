@@ -8,7 +8,7 @@ from jaxopt_nl.linalg.control import while_loop
 from jaxopt_nl.linalg.dense import divide
 from jaxopt_nl.linalg.loops import count_to, put, take
 
-_JACOBI_ORDER, _JACOBI_ENTRIES = 16, 2**14  # Beyond either, a library is much faster.
+JACOBI_ORDER, _JACOBI_ENTRIES = 16, 2**14  # Beyond either, a library is much faster.
 _SWEEPS = 30
 
 
@@ -18,7 +18,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     A small matrix needs no library call, so that a solve around it can be compiled as a whole.
     """
     m, n = matrix.shape
-    if min(m, n) > _JACOBI_ORDER or m * n > _JACOBI_ENTRIES:
+    if min(m, n) > JACOBI_ORDER or m * n > _JACOBI_ENTRIES:
         left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
         return left.T, values, right
     return _jacobi(matrix.T) if n <= m else _jacobi(matrix)[::-1]

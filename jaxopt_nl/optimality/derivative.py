@@ -128,7 +128,7 @@ def _conditions(problem: Problem, z: Array) -> Array:
 
 def _model(problem: Problem, best: Best, direct: bool) -> LocalModel:
     """The local model at the solution. No bound presses on a root."""
-    model = LocalModel.of(expand(problem, best.x, best.duals, direct))
+    model = LocalModel.of(expand(problem.normalized(), best.x, best.duals, direct))
     if problem.constrained and problem.bounded:
         return _released(model)
     if problem.kind is not Kind.ROOT:

@@ -227,8 +227,8 @@ def _held(problem: Problem, matrix: Any) -> Any:
 
 
 def _hessian(problem: Problem, x: Array, duals: Duals) -> Matrix:
-    if problem.quadratic is not None:
-        return problem.quadratic.P
+    if (qp := problem.quadratic) is not None:
+        return qp.P
     if problem.structure is not None:
         return structure.hessian(problem, lambda x: problem.lagrangian(x, duals), x)[1]
     return value_and_jacobian(lambda x: jax.grad(problem.lagrangian)(x, duals), x, x.size)[1]

@@ -17,6 +17,7 @@ from jaxopt_nl.linalg.dense import (
     cholesky_solve,
     diagonal,
     divide,
+    drawn_together,
     power_of_two,
     solve_lower,
 )
@@ -26,6 +27,7 @@ Operator = Callable[[Array], Array]
 
 _PROBES = 2
 _SWEEPS = 8
+_NARROW = 64  # Up to this order, Cholesky's method needs no library.
 _CHANCE = 8.0  # The factor within which a probe says nothing about the size of a row.
 
 
@@ -73,10 +75,10 @@ class Dense:
         matrix = self.matrix if columns is None else self.matrix * columns[None]
         return Dense(matrix if rows is None else rows[:, None] * matrix)
 
-    def gram(self) -> "Dense":
+    def gram(self) -> "Dense | Wide":
         """M'M."""
-        columns = self.matrix.T
-        return Dense(columns @ columns.T)
+        m, n = self.matrix.shape
+        return Wide(self) if is_wide(m, n) else Dense(_gram(self.matrix))
 
     def factor(self, rows: "Dense | None", scale: Array, eps: float) -> tuple[Operator, Array]:
         """An approximate inverse of S(M + A'A)S for the `rows` A, and whether it is accurate.
@@ -84,7 +86,7 @@ class Dense:
         Where the `scale` S is zero, it is the identity. The diagonal is raised by its rounding, and
         by as much more as it takes to be definite.
         """
-        matrix = self.matrix if rows is None else self.matrix + rows.gram().matrix
+        matrix = self.matrix if rows is None else self.matrix + _gram(rows.matrix)
         matrix = scale[:, None] * matrix * scale[None]
         identity, size = jnp.eye(scale.size, dtype=bool), jnp.abs(diagonal(matrix))
         matrix = jnp.where(identity & (scale == 0)[None], 1.0, matrix)
@@ -104,6 +106,33 @@ class Dense:
             return lambda v: cholesky_solve(factor, v), accurate
         inverse = solve_lower(factor, vary(identity.astype(scale.dtype), varying_axes(factor)))
         return lambda v: (inverse @ v) @ inverse, accurate
+
+
+@dataclasses.dataclass(frozen=True)
+class Wide:
+    """J'J for a J with few rows. It is factored on the span of those rows alone."""
+
+    jacobian: Dense
+
+    def diagonal(self) -> Array:
+        """Its diagonal."""
+        return jnp.sum(self.jacobian.matrix**2, axis=0)
+
+    def factor(self, rows: None, scale: Array, eps: float) -> tuple[Operator, Array]:
+        """With SJ' = QR, the pseudo-inverse Q(RR')⁻¹Q', as from `Dense.factor`."""
+        basis, triangle = jnp.linalg.qr(scale[:, None] * self.jacobian.matrix.T)
+        inverse, accurate = Dense(_gram(triangle.T)).factor(None, jnp.ones_like(triangle[0]), eps)
+        return lambda v: basis @ inverse(v @ basis), accurate
+
+
+def is_wide(m: int, n: int) -> bool:
+    """Whether a QR factorization of n by m costs less than Cholesky's of n by n."""
+    return n > max(2 * m, _NARROW)
+
+
+def _gram(matrix: Array) -> Array:
+    columns = matrix.T
+    return columns @ columns.T
 
 
 @dataclasses.dataclass(frozen=True)
@@ -176,6 +205,4 @@ def _probe(operator: Operator, sizes: Array, plain: bool = False) -> Array:
 
 def evened(sizes: Array) -> Array:
     """Estimates, each drawn towards their geometric mean by as much as chance explains."""
-    seen = sizes > 0
-    mean = jnp.exp(jnp.mean(jnp.log(jnp.where(seen, sizes, 1.0)), where=seen))
-    return jnp.where(seen, power_of_two(jnp.clip(mean, sizes / _CHANCE, sizes * _CHANCE)), 0.0)
+    return jnp.where(sizes > 0, power_of_two(drawn_together(sizes, _CHANCE)), 0.0)

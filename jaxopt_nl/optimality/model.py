@@ -23,7 +23,7 @@ from jaxopt_nl.linalg.control import while_loop
 from jaxopt_nl.linalg.dense import divide, max_abs, norm
 from jaxopt_nl.linalg.gmres import gmres
 from jaxopt_nl.optimality.expansion import Expansion, needs_no_transpose
-from jaxopt_nl.optimality.maps import Operator, Products
+from jaxopt_nl.optimality.maps import Operator, Products, is_wide
 
 SMALL = 20
 """Up to this many unknowns, a matrix costs no more than a few of any solver's steps."""
@@ -42,7 +42,8 @@ def is_factored(problem: Problem, solver: Solver) -> bool:
     if problem.structure is not None:
         return True
     entries = problem.n * (problem.m_residual + problem.m_eq + problem.m_ineq)
-    affordable = max(entries, problem.n**2) <= _MOST_ENTRIES
+    wide = not problem.constrained and problem.m_residual and is_wide(problem.m_residual, problem.n)
+    affordable = max(entries, 0 if wide else problem.n**2) <= _MOST_ENTRIES
     coarse = problem.eps > 1e-10 and problem.kind is Kind.MINIMIZE
     return affordable and (problem.n <= (_COARSE if coarse else SMALL) or solver.factors(problem))
 
@@ -193,10 +194,11 @@ class LocalModel:
         blur = eps * norm(jnp.sqrt(self.curvature) * x)
         return 4 * eps * jnp.abs(value) + 0.5 * blur * (jnp.sqrt(2 * jnp.abs(value)) + blur)
 
-    def correction(self, limit: Any) -> Correction:
-        """The Newton step, from at most `limit` products."""
+    def correction(self, limit: Any, gradient: Array | None = None) -> Correction:
+        """The Newton step, from at most `limit` products; for another `gradient` if given."""
         expansion, problem = self.expansion, self.problem
-        at, force, jacobian = expansion.at, expansion.gradient, expansion.jacobian
+        at, jacobian = expansion.at, expansion.jacobian
+        force = expansion.gradient if gradient is None else gradient
         y, one = jnp.concatenate(at.duals), jnp.ones((), at.x.dtype)
         if isinstance(jacobian, Products) and needs_no_transpose(problem):
             step = gmres(jacobian.push, -at.rows, tol=1e-2, max_steps=limit, memory=8).x
@@ -208,23 +210,18 @@ class LocalModel:
         # A force is uncertain by the rounding of terms whose squares, weighted, add up to about f.
         blur = 0.5 * jnp.sqrt(2 * jnp.abs(at.value)) * jnp.sqrt(self.curvature)
         if not problem.constrained:
-            dx, _, damped = self.solve(-force, y, limit, blur)
+            dx, _, damped = self.solver()(-force, y, limit, blur)
             return Correction(held + dx, y, one, held + damped)
 
         released = jnp.where(self.active, 0.0, y)
         force += jacobian.pull(released)
         rows = at.rows + jacobian.push(held)
-        dx, dy, damped = self.solve(-force, -rows, limit, blur + self.terms - expansion.terms)
+        dx, dy, damped = self.solver()(-force, -rows, limit, blur + self.terms - expansion.terms)
         change = jnp.where(self.active, 0.0, jacobian.push(held + dx))
         rate = max_abs(divide(jnp.minimum(change, 0.0), at.rows))
         if problem.bounded:
             rate = jnp.maximum(rate, max_abs(divide(dx, errors.room(problem, at.x, -dx))))
         return Correction(held + dx, dy - released, 1 / jnp.maximum(rate, 1.0), held + damped)
-
-    @functools.cached_property
-    def solve(self) -> Any:
-        """The `solver` with the model's own H."""
-        return self.solver()
 
     def solver(self, product: Operator | None = None) -> Any:
         """Factor the model. The result is (a, b, limit, blur) -> (dx, dy, the first dx).

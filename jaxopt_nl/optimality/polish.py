@@ -73,7 +73,9 @@ def search(
         least = jnp.maximum(0.25 * share / step.longest, 1e-3)
         shorter = jnp.fmin(jnp.fmax(0.5 * promise / (promise - fall), least), 0.5)
         share *= jnp.where(falls, 0.97, shorter)
-        number = jnp.where(share * slope > noise, last.number + 1, _TRIALS)
+        # The model of a QP is exact, so no shorter step does better unless the merit is falling.
+        hopeful = (share * slope > noise) & (falls | (problem.kind is not Kind.QP))
+        number = jnp.where(hopeful, last.number + 1, _TRIALS)
         number = jnp.where(helps | final, _TRIALS + 1, number)
         return _Trial(number, share, streak, helps, resolved | (helps & calm), at)
 

@@ -164,9 +164,8 @@ def _by_svd(model: LocalModel, transposed: bool) -> Solve:
     problem, expansion = model.problem, model.expansion
 
     def solve(operator: Operator, side: Array) -> Array:
-        left = right = jnp.diag(1 / _weights(model))
         if is_square_root(problem):
-            left = jnp.eye(problem.n, dtype=side.dtype)
+            left, right = jnp.eye(problem.n, dtype=side.dtype), jnp.diag(1 / _weights(model))
         elif expansion.units is not None and not isinstance(expansion.jacobian, Products):
             # In the basis of J's singular vectors nothing is squared. Fewer residuals than
             # unknowns leave a choice, and the user's own units then define the least change.
@@ -177,6 +176,8 @@ def _by_svd(model: LocalModel, transposed: bool) -> Solve:
                 as_dense(expansion.jacobian.matrix) * scale[None]
             )
             left = right = scale[:, None] * v.T * inverse[None]
+        else:
+            left = right = jnp.diag(1 / _weights(model))
         left, right = (right, left) if transposed else (left, right)
         return implicit_solve.least_squares_solve(operator, side, left, right)
 

@@ -16,7 +16,7 @@ from jaxopt_nl.engine.loop import Best, Candidate, Finding
 from jaxopt_nl.engine.problem import Kind, Problem
 from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.engine.status import Status, is_any
-from jaxopt_nl.linalg.control import rarely, select, uncounted, while_loop, zeros_like_result
+from jaxopt_nl.linalg.control import select, uncounted, while_loop, zeros_like_result
 from jaxopt_nl.linalg.dense import max_abs
 from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.optimality import polish, rays
@@ -33,11 +33,13 @@ class _Round(NamedTuple):
     going: Array
     corrections: Array
     passes: Array
+    blurred: Array  # Whether the point has passed, and only the test of `_is_weak` is left.
     at: Evidence
 
 
 def certify(problem: Problem, solver: Solver, candidate: Candidate) -> Finding:
     """Confirm a point, after correcting it if need be; or say why the solve has failed."""
+    problem = problem.normalized()
     best, status, dense = candidate.best, candidate.status, is_factored(problem, solver)
     error = jnp.maximum(best.optimality, best.violation)
     # A solve that was cut off while it still made progress is not at the limit of rounding.
@@ -47,8 +49,9 @@ def certify(problem: Problem, solver: Solver, candidate: Candidate) -> Finding:
 
     blank = zeros_like_result(lambda: errors.evaluate(problem, best.x, best.duals))
     at = blank._replace(x=best.x, duals=best.duals)
-    first = _Round(candidate.wanted & ~hopeless, jnp.int32(0), jnp.asarray(False), at)
-    _, count, passes, at = while_loop(
+    no = jnp.asarray(False)
+    first = _Round(candidate.wanted & ~hopeless, jnp.int32(0), no, no, at)
+    _, count, passes, _, at = while_loop(
         lambda last: uncounted(last.going, last.corrections),
         lambda last: _examine(problem, candidate, dense, last),
         first,
@@ -81,7 +84,7 @@ def _examine(problem: Problem, candidate: Candidate, dense: bool, last: _Round) 
     thorough = 10 + candidate.ticks // 4 + 4 * min(problem.n, _SPANNED)
     limit = jnp.where(error <= tol, 2 + candidate.ticks // 16, thorough)
     limit = jnp.where(local, most_products(problem) if dense else limit, 0)
-    step, smooth = _correction_or_probe(model, limit, (origin.error == 0) & (count == 0))
+    step, smooth = _step(model, limit, (origin.error == 0) & (count == 0), last.blurred)
     slope = polish.decrement(model, step)
     distance = max_abs(jnp.where(step.x == 0, 0.0, step.x / model.reach))
     near = distance <= (jnp.maximum(tol / 16, 4 * problem.eps) if dense else jnp.sqrt(tol))
@@ -97,7 +100,7 @@ def _examine(problem: Problem, candidate: Candidate, dense: bool, last: _Round) 
     passes |= local & bounded & spent & shrunk
 
     # Where no part of the correction helps, the errors must be explained: by terms or by noise.
-    trying = local & ~passes & ~spent
+    trying = local & ~passes & ~spent & ~last.blurred
     helps, taken, following = polish.search(model, step, slope, trying, smooth)
     noisy = jnp.maximum(distance, model.backward_error) <= jnp.sqrt(tol)
     if problem.kind is Kind.ROOT:
@@ -107,11 +110,14 @@ def _examine(problem: Problem, candidate: Candidate, dense: bool, last: _Round) 
     else:
         explained = (bounded & (balanced | fallen) & ~_is_winding(model, slope)) | noisy
     passes |= trying & ~helps & explained
-    passes &= ~_is_unresolved(model, passes, limit)
 
-    going = taken & candidate.movable
-    following = select(going, restored(problem, units, following), plain)
-    return _Round(going, count + going.astype(jnp.int32), passes, following)
+    blurred = last.blurred
+    if _may_be_weak(problem):
+        blurred = passes & ~last.blurred & _is_blurred(model)
+        passes = jnp.where(last.blurred, ~_is_weak(model, step), passes)
+    moves = taken & candidate.movable
+    following = select(moves, restored(problem, units, following), plain)
+    return _Round(moves | blurred, count + moves.astype(jnp.int32), passes, blurred, following)
 
 
 def _is_within_tol(problem: Problem, model: LocalModel, plain: Evidence) -> Array:
@@ -139,11 +145,18 @@ def _is_local(model: LocalModel, candidate: Candidate, bounded: Array, fallen: A
     )
 
 
-def _correction_or_probe(model: LocalModel, limit: Array, level: Array) -> tuple[Correction, Array]:
-    """The Newton step, and True; or, at a `level` start, a short step that shows a cone's tip."""
-    problem, x, step = model.problem, model.expansion.at.x, model.correction(limit)
-    if problem.constrained or problem.kind is Kind.ROOT:
-        return step, jnp.asarray(True)
+def _step(
+    model: LocalModel, limit: Array, level: Array, blurred: Array
+) -> tuple[Correction, Array]:
+    """The Newton step, and True; or, at a `level` start, a short step that shows a cone's tip.
+
+    At a `blurred` point it is the response to the `_load`. One solve serves all three, because it
+    holds a copy of the user's function.
+    """
+    problem, x = model.problem, model.expansion.at.x
+    if not _may_be_weak(problem):
+        return model.correction(limit), jnp.asarray(True)
+    step = model.correction(limit, jnp.where(blurred, -_load(model), model.expansion.gradient))
     smooth = ~level | jnp.any(step.x != 0)
     probe = problem.eps**0.5 * jnp.where(x == 0, 1.0, x) * generic_vector(x)
     return step._replace(x=jnp.where(smooth, step.x, probe)), smooth
@@ -162,20 +175,24 @@ def _is_winding(model: LocalModel, slope: Array) -> Array:
     return (slope > ROUNDINGS * noise) & (noise > problem.eps**0.75 * at.value)
 
 
-def _is_unresolved(model: LocalModel, wanted: Array, limit: Array) -> Array:
-    """Whether x lies far along a direction that the dtype cannot tell from a free one.
+def _may_be_weak(problem: Problem) -> bool:
+    """Whether f alone decides, so that its noise can hide a better point."""
+    return not problem.constrained and problem.kind is not Kind.ROOT
 
-    The rounding of its terms then hides a real part of f, unless rounding is all there is to f.
-    """
-    problem, at = model.problem, model.expansion.at
-    if problem.constrained or problem.kind is Kind.ROOT:
-        return jnp.asarray(False)
-    noise, x = model.noise(at.x, at.value), jnp.where(model.free, at.x, 0.0)
 
-    def is_weak(_: Array) -> Array:
-        image = model.curvature * x
-        softness = image @ model.solve(image, x[:0], limit)[0]
-        return (problem.eps / _BLURRED) ** 2 * softness > image @ x
+def _is_blurred(model: LocalModel) -> Array:
+    """Whether the rounding of its terms hides a real part of f, though it is not all of f."""
+    at = model.expansion.at
+    noise = model.noise(at.x, at.value)
+    return (noise > _BLURRED * jnp.abs(at.value)) & (noise < jnp.abs(at.value))
 
-    blurred = wanted & (noise > _BLURRED * jnp.abs(at.value)) & (noise < jnp.abs(at.value))
-    return rarely(blurred, is_weak, jnp.asarray(False))
+
+def _load(model: LocalModel) -> Array:
+    """The force whose response would be x, if no two unknowns were coupled."""
+    return jnp.where(model.free, model.curvature * model.expansion.at.x, 0.0)
+
+
+def _is_weak(model: LocalModel, response: Correction) -> Array:
+    """Whether x lies far along a direction that the dtype cannot tell from a free one."""
+    load, x = _load(model), model.expansion.at.x
+    return (model.problem.eps / _BLURRED) ** 2 * (load @ response.x) > load @ x

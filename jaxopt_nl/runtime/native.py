@@ -36,14 +36,15 @@ _REDUCING = """
 _ALLOWED = ELEMENTWISE | frozenset(_MOVING.split()) | looping.NESTING
 _REDUCTIONS = frozenset(_REDUCING.split())
 
-# The time to compile one function grows with the square of its length, and is a minute by here.
-_MOST_EQUATIONS = 10_000
+# The time to compile one function grows with the square of its loops, and is a minute by here.
+_MOST_LOOPS = 6000
+_FEW = 4
 
 
 def suits(*functions: Traced) -> bool:
     """Whether a loop around these functions can, and should, be one kernel on a CPU."""
     programs = [function.program for function in functions]
-    short = sum(1 for _ in looping.cpu_equations(*programs)) <= _MOST_EQUATIONS
+    short = sum(map(_is_loop, looping.cpu_equations(*programs))) <= _MOST_LOOPS
     return kernel.is_available() and short and all(obstacle(p) is None for p in programs)
 
 
@@ -67,6 +68,12 @@ def run(function: Callable[[], T]) -> T:
 
     results = kernel.call(whole, jnp.asarray(False), [traced.captured[i] for i in passed])
     return jax.tree.unflatten(traced.results, results)
+
+
+def _is_loop(equation: Any) -> bool:
+    """Whether an operation is on more than a few entries. Others compile fastest in one kernel."""
+    long = any(getattr(result.aval, "size", 0) > _FEW for result in equation.outvars)
+    return long and equation.primitive.name not in looping.NESTING
 
 
 def _fits(equation: Any) -> bool:

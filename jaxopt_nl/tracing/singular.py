@@ -48,7 +48,8 @@ def with_finite_slopes(function: Traced, x: Array) -> Traced:
         if id(equation) not in risky:
             return _apply(equation, inputs)
         with equation.ctx.manager:
-            return [_finite(lambda *at: apply(equation, *at)[0], inputs)]
+            guard = _finite_product if equation.primitive.name == "mul" else _finite
+            return [guard(lambda *at: apply(equation, *at)[0], inputs)]
 
     return trace(functools.partial(_replay, flat, rule), x)
 
@@ -103,8 +104,49 @@ def _at_risk(function: Traced) -> set[int]:
     return risky
 
 
-def _finite(operation: Any, inputs: Sequence[Any]) -> Array:
-    """An elementwise operation with finite slopes, whose own slopes are finite in turn."""
+def _finite(operation: Any, inputs: Sequence[Any], shown: Any = None) -> Array:
+    """An elementwise operation with finite slopes, whose own slopes are finite in turn.
+
+    If given, `shown` supplies the value.
+    """
+
+    @jax.custom_jvp
+    def guarded(*at: Array) -> Array:
+        return (shown or operation)(*at)
+
+    def slope(i: int, at: Sequence[Array]) -> Array:
+        def both(*at: Array) -> tuple[Array, Array]:
+            def along(one: Array) -> Array:
+                return operation(*at[:i], one, *at[i + 1 :])
+
+            return jax.jvp(along, (at[i],), (jnp.ones_like(at[i]),))
+
+        return _finite(lambda *at: both(*at)[1], at, lambda *at: _limited(*both(*at)))
+
+    def rule(at: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
+        changes = [slope(i, at) * tangents[i] for i in moving_indices(tangents)]
+        return guarded(*at), sum(changes[1:], changes[0])
+
+    guarded.defjvp(rule, symbolic_zeros=True)
+    return guarded(*inputs)
+
+
+@jax.jit
+def _limited(result: Array, rate: Array) -> Array:
+    """The slope that stands in for `rate`."""
+    high, steep = np.array([_HEADROOM * jnp.finfo(rate.dtype).max, steepness(rate)], rate.dtype)
+    limit = jnp.where(jnp.isfinite(rate), high, steep)
+    usable = jnp.isfinite(result) & (rate == rate)
+    return jnp.where(usable, jax.lax.clamp(-limit, rate, limit), jnp.zeros_like(rate))
+
+
+def steepness(like: Array) -> float:
+    """The slope that stands in for an infinite one. Its square leaves room for a sum."""
+    return float(jnp.finfo(like.dtype).max) ** 0.25
+
+
+def _finite_product(operation: Any, inputs: Sequence[Any]) -> Array:
+    """`_finite` for a product, in far fewer operations. A factor near overflow gives no slope."""
 
     @jax.custom_jvp
     def guarded(*at: Array) -> Array:
@@ -112,19 +154,10 @@ def _finite(operation: Any, inputs: Sequence[Any]) -> Array:
 
     def rule(at: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
         value, changes = guarded(*at), []
-        top = jnp.finfo(value.dtype).max
+        finite, high = jnp.isfinite(value), _HEADROOM * jnp.finfo(value.dtype).max
         for i in moving_indices(tangents):
-
-            def slope(*at: Array, i: int = i) -> Array:
-                def along(one: Array) -> Array:
-                    return operation(*at[:i], one, *at[i + 1 :])
-
-                result, rate = jax.jvp(along, (at[i],), (jnp.ones_like(at[i]),))
-                steep = jnp.where(jnp.isinf(rate), top**0.25, _HEADROOM * top).astype(rate.dtype)
-                usable = jnp.isfinite(result) & ~jnp.isnan(rate)
-                return jnp.where(usable, jnp.clip(rate, -steep, steep), 0.0)
-
-            changes.append(_finite(slope, at) * tangents[i])
+            other = at[1 - i]
+            changes.append(jnp.where(finite & (jnp.abs(other) <= high), other, 0.0) * tangents[i])
         return value, sum(changes[1:], changes[0])
 
     guarded.defjvp(rule, symbolic_zeros=True)

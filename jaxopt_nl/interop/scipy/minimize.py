@@ -145,6 +145,8 @@ def _with_hessian(method: Any, solver: Any, hess: Any, hessp: Any) -> tuple[Any,
         name = "hessp" if hess is None else "hess"
         warn(f"Method {method} does not use Hessian information ({name}).", RuntimeWarning)
         return solver, None, None
+    if update and isinstance(solver, NewtonCG):  # It has no matrix to update.
+        solver = TrustRegion(step="steihaug")
     if update:  # The constrained solvers have only the one update.
         update = update if isinstance(solver, TrustRegion) else "bfgs"
         return dataclasses.replace(solver, hessian=update), None, None

@@ -189,7 +189,8 @@ class Sequential(Solver):
         point = problem.linearize(state.trial)
         local, first = Local.at(point), state.mode == START
         error = local.values - state.model.linearized(local.x - state.model.local.x)
-        judged, verdict = self.judge(problem, state, local)
+        trial = local.without_cusp(state.model.local, problem.eps)
+        judged, verdict = self.judge(problem, state, trial)
         opening = Verdict(local.finite, jnp.asarray(False), local.finite)
         state, verdict = select(first, (state, opening), (judged, verdict))
 

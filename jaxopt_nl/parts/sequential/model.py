@@ -10,6 +10,7 @@ from jaxopt_nl.linalg.control import rarely, while_loop
 from jaxopt_nl.linalg.dense import all_finite, cholesky, divide, max_abs
 from jaxopt_nl.parts.scaling import lengths, row_sizes, size_or, variation
 from jaxopt_nl.parts.sequential.elastic import ElasticQP, Step
+from jaxopt_nl.tracing.singular import steepness
 
 
 class Local(NamedTuple):
@@ -32,6 +33,15 @@ class Local(NamedTuple):
     def finite(self) -> Array:
         """Whether a model can be built here."""
         return all_finite(*self)
+
+    def without_cusp(self, before: "Local", eps: float) -> "Local":
+        """The point, made not `finite` if a slope has jumped to the stand-in for infinity.
+
+        No quadratic model leads away from there, so a step must stop short of it.
+        """
+        new, old = (max_abs(jnp.append(at.jacobian, at.gradient)) for at in (self, before))
+        cusp = eps**-0.5 * jnp.maximum(old, eps * steepness(new)) < new
+        return self._replace(value=jnp.where(cusp, jnp.nan, self.value))
 
     def lagrangian_gradient(self, y: Array) -> Array:
         """∇f - A'y."""

@@ -11,7 +11,7 @@ from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.sparsity import CHOICES, Sparsity, is_choice
 from jaxopt_nl.engine.status import Status, stop_if
 from jaxopt_nl.linalg.control import select
-from jaxopt_nl.linalg.dense import norm
+from jaxopt_nl.linalg.dense import drawn_together, norm
 from jaxopt_nl.solvers.equations import restarts, second_order
 from jaxopt_nl.solvers.equations.models import DenseModel, KrylovModel, Model, Proposal, SparseModel
 from jaxopt_nl.solvers.equations.progress import Pace, decrease, is_stationary, value_noise
@@ -66,9 +66,13 @@ class LevenbergMarquardt(Solver):
     much shorter step from its end. A step that fails is shortened along its own line. Steps are
     projected on the bounds, and solved for again with the clipped variables held.
 
+    With fewer residuals than unknowns, steps come from JJ' + λI. D then also chooses among the
+    solutions, and would send the weakest variables farthest. So it evens out only gross
+    differences between the columns.
+
     A fit goes on until |Dp| ≤ tol·|Dx| as well, since a small gradient does not fix the digits of
-    an ill-conditioned one. A sparse fit, whose steps are dear, gives up once 15 of them have
-    neither lowered f by tol·f nor found a smaller gradient.
+    an ill-conditioned one. A sparse fit gives up once 15 steps, or as many as evaluate 10⁷ entries
+    of J, have neither lowered f by tol·f nor found a smaller gradient.
 
     Attributes:
         step: "exact" forms J, of any shape and rank, and finds λ with Cholesky factors, or with
@@ -165,7 +169,8 @@ class LevenbergMarquardt(Solver):
             stalled |= step.length <= problem.eps**2 * jnp.sqrt(2 * base.value)
             if state.pace is not None:
                 pace = select(accepted, state.pace.after(problem, base, state.scale), state.pace)
-                state, stalled = state._replace(pace=pace), stalled | pace.creeps
+                stalled |= pace.creeps(problem.structure.colourings["residual"].pattern.size)
+                state = state._replace(pace=pace)
             size = jnp.maximum(norm(state.scale * base.x), state.least_size)
             hold = (step.length > problem.tol * size) & ~stalled
             return state, Report(point, accepted, stop_if((stalled, Status.STALLED)), hold=hold)
@@ -194,8 +199,7 @@ class LevenbergMarquardt(Solver):
         correct = self._needs_correction(state, fit) & ~undamped
         accepted = (fit.finite & anew) | ((fit.ratio > self.accept_ratio) & ~correct)
 
-        scale = jnp.where(anew, norms, jnp.maximum(state.scale, norms))
-        scale = scale if self.scaling else jnp.ones_like(scale)
+        scale = self._next_scale(problem, jnp.where(anew, 0.0, state.scale), norms)
         size = norm(scale * point.x)
         radius = jnp.where(
             first, self._first_radius(problem, point, size), self._next_radius(state, fit)
@@ -224,6 +228,14 @@ class LevenbergMarquardt(Solver):
             pace=state.pace,
         )
         return following, accepted
+
+    def _next_scale(self, problem: Problem, scale: Array, norms: Array) -> Array:
+        if not self.scaling:
+            return jnp.ones_like(scale)
+        if problem.m_residual < problem.n:
+            # Two columns then differ by at most 1/√ε in JJ'.
+            norms = drawn_together(norms, problem.eps**-0.125)
+        return jnp.maximum(scale, norms)
 
     def _needs_correction(self, state: State, fit: _Agreement) -> Array:
         """Whether a short step did poorly, or less than well where it was Δ that limited it."""

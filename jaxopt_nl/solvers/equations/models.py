@@ -11,11 +11,12 @@ from jax import Array
 from jaxopt_nl.engine import losses, structure
 from jaxopt_nl.engine.problem import Point, Problem
 from jaxopt_nl.linalg.control import fori_loop, rarely, select, vary, varying_axes, while_loop
-from jaxopt_nl.linalg.dense import diagonal, divide, norm
+from jaxopt_nl.linalg.dense import diagonal, divide, drawn_together, norm
 from jaxopt_nl.linalg.generic import generic_vector
-from jaxopt_nl.linalg.least_squares import Subproblem, by_cholesky, by_svd
+from jaxopt_nl.linalg.least_squares import Subproblem, by_cholesky, by_rows, by_svd
 from jaxopt_nl.linalg.matrix import Matrix, entries, magnitudes, scaled, total
 from jaxopt_nl.linalg.sparse.least_squares import by_sparse_factors
+from jaxopt_nl.linalg.svd import JACOBI_ORDER
 from jaxopt_nl.linalg.truncated_cg import steihaug_step
 
 _PASSES = 4  # How often a step is solved for again, with the variables that it clipped held.
@@ -55,14 +56,14 @@ class DenseModel:
 
     point: Point
     columns: Array  # J'
-    gram: Array  # J'J
+    formed: Array | None  # J'J, unless there are fewer residuals than unknowns.
     term: Array | None = None  # Added to J'J wherever the sum is safely positive definite.
 
     @classmethod
     def of(cls, x: Array, residual: Array, columns: Array) -> "DenseModel":
         """The model with this r and J'."""
         point = Point(x, 0.5 * jnp.sum(residual * residual), columns @ residual, residual)
-        return cls(point, columns, columns @ columns.T)
+        return cls(point, columns, columns @ columns.T if residual.size >= x.size else None)
 
     @classmethod
     def at(cls, problem: Problem, x: Array) -> "DenseModel":
@@ -79,7 +80,16 @@ class DenseModel:
 
     def column_norms(self) -> Array:
         """The 2-norm of each column of J."""
-        return jnp.sqrt(diagonal(self.gram))
+        return jnp.sqrt(self._squares)
+
+    @property
+    def gram(self) -> Array:
+        """J'J."""
+        return self.columns @ self.columns.T if self.formed is None else self.formed
+
+    @property
+    def _squares(self) -> Array:
+        return jnp.sum(self.columns**2, axis=1) if self.formed is None else diagonal(self.formed)
 
     def row_sizes(self, x: Array) -> Array:
         """|J||x|."""
@@ -87,11 +97,11 @@ class DenseModel:
 
     def propose(self, problem: Problem, scale: Array, radius: Array, wanted: Array) -> Proposal:
         """Minimize |r + Jp| over |Dp| ≤ radius, by Cholesky if that is accurate and else by SVD."""
-        inverse = divide(1.0, jnp.where(diagonal(self.gram) > 0, scale, 0.0))
+        inverse = divide(1.0, jnp.where(self._squares > 0, scale, 0.0))
 
-        def carefully(_: Proposal | None) -> Proposal:
-            subproblem = by_svd((inverse[:, None] * self.columns).T, self.point.residual, radius)
-            return _within_bounds(problem, self.point, inverse, radius, subproblem)[0]
+        def by(method: Callable[..., Subproblem]) -> tuple[Proposal, Array]:
+            subproblem = method((inverse[:, None] * self.columns).T, self.point.residual, radius)
+            return _within_bounds(problem, self.point, inverse, radius, subproblem)
 
         def quickly(hessian: Array) -> tuple[Proposal, Array]:
             gram = inverse[:, None] * hessian * inverse[None]
@@ -110,9 +120,11 @@ class DenseModel:
             proposal, accurate, _ = while_loop(lambda c: c[-1] < 2, with_then_without, start)
         elif problem.m_residual >= problem.n:
             proposal, accurate = quickly(self.gram)
+        elif problem.m_residual > JACOBI_ORDER:
+            proposal, accurate = by(by_rows)
         else:
-            return carefully(None)
-        return rarely(wanted & ~accurate, carefully, proposal)
+            return by(by_svd)[0]
+        return rarely(wanted & ~accurate, lambda _: by(by_svd)[0], proposal)
 
     def gauss_newton(self, problem: Problem) -> tuple[Array, Array]:
         """The p that minimizes |r + Jp|, however long, and the slope g'p."""
@@ -202,9 +214,7 @@ class KrylovModel:
             return total + self.pull(vary(probe, varying_axes(self.point.residual))) ** 2
 
         squares = fori_loop(0, _PROBES, add, jnp.zeros_like(self.point.x))
-        norms, seen = jnp.sqrt(3 * squares / _PROBES), squares > 0
-        mean = jnp.exp(jnp.mean(jnp.log(norms), where=seen))
-        return jnp.where(seen, jnp.clip(mean, norms / _PROBE_NOISE, norms * _PROBE_NOISE), 0.0)
+        return drawn_together(jnp.sqrt(3 * squares / _PROBES), _PROBE_NOISE)
 
     def row_sizes(self, x: Array) -> Array:
         """A rough estimate of |J||x|."""

@@ -10,7 +10,7 @@ from jaxopt_nl.engine.problem import Point, Problem
 from jaxopt_nl.linalg.control import select
 from jaxopt_nl.linalg.dense import divide, max_abs
 
-_CREEPING = 15
+_CREEPING, _CREEPING_WORK = 15, 10**7  # Steps, and entries of J that they evaluate: some seconds.
 
 
 def value_noise(problem: Problem, value: Array, size: Array) -> Array:
@@ -63,7 +63,6 @@ class Pace(NamedTuple):
         value, steps = select(gains, (point.value, jnp.int32(0)), (self.value, self.steps + 1))
         return Pace(value, jnp.minimum(gradient, self.gradient), steps)
 
-    @property
-    def creeps(self) -> Array:
-        """Whether there were too many."""
-        return self.steps >= _CREEPING
+    def creeps(self, entries: int) -> Array:
+        """Whether there were too many, and they have cost too much, for a J of so many entries."""
+        return self.steps >= max(_CREEPING, _CREEPING_WORK // max(entries, 1))
