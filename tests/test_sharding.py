@@ -46,7 +46,7 @@ DEFAULTS = {
     ),
     "root": lambda p, a, x0: nl.root(cubic, x0, (p, a)),
     "fit": lambda p, a, x0: nl.least_squares(cubic, x0, (p, a)),
-    "qp": lambda p, a, x0: nl.solve_qp(jnp.eye(2), x0, lb=jnp.full(2, a * p)),
+    "qp": lambda p, a, x0: nl.solve_qp(jnp.eye(x0.size), x0, lb=jnp.full(x0.size, a * p)),
     "curve": lambda p, a, x0: nl.curve_fit(
         lambda t, x: x[0] * t / a + x[1], jnp.arange(4.0), p * jnp.arange(4.0), x0
     ),
@@ -70,10 +70,44 @@ def test_shard_map_with_a_constant_start_and_a_replicated_argument(kind):
     np.testing.assert_allclose(by_a, MEMBERS.sum(), rtol=1e-6)
 
 
-@pytest.mark.parametrize("kind", ["free", "bounded", "constrained", "root"])
-def test_the_matrix_free_defaults_pass_the_checks_of_shard_map(kind):
-    _, x = jax.eval_shape(in_shard_map(DEFAULTS[kind], 10_000), MEMBERS, 1.5)
-    assert x.shape == MEMBERS.shape
+def contraction(p, a, x0):
+    return nl.fixed_point(lambda x: 0.5 * (x + a * p), x0)
+
+
+@pytest.mark.parametrize(
+    ("solve", "n"),
+    [
+        pytest.param(contraction, 40, id="Krylov"),
+        pytest.param(DEFAULTS["root"], 300, id="sparse root"),
+        *(
+            pytest.param(DEFAULTS[kind], 10_000, id=kind, marks=pytest.mark.thorough)
+            for kind in ("free", "bounded", "constrained")
+        ),
+    ],
+)
+def test_shard_map_with_a_matrix_free_or_sparse_derivative(solve, n):
+    (by_p, _), x = jax.jit(in_shard_map(solve, n))(MEMBERS, 1.5)
+    np.testing.assert_allclose([x / MEMBERS, by_p], 1.5, rtol=1e-6)
+
+
+def test_weights_that_a_sharded_batch_shares_are_not_copied():
+    rng = np.random.default_rng(0)
+    W, u = rng.normal(size=(32, 32)) / 12, rng.normal(size=(12, 32))
+
+    def implicit(W, u):
+        how = nl.Implicit(method="gmres")
+        return nl.fixed_point(lambda z: jnp.tanh(z @ W + u), 0 * u, derivative=how).x
+
+    def unrolled(W):
+        return jnp.sum(jax.lax.fori_loop(0, 200, lambda _, z: jnp.tanh(z @ W + u), 0 * u) ** 2)
+
+    slope = jax.jit(jax.grad(lambda W, u: jnp.sum(jax.vmap(implicit, (None, 0))(W, u) ** 2)))
+    with jax.set_mesh(EXPLICIT):
+        data = divided(W, EXPLICIT, ()), divided(u, EXPLICIT)
+        lowered = slope.lower(*data)
+        found = lowered.compile()(*data)
+    assert not re.search(r"<(3|12)x32x32x", lowered.as_text())
+    np.testing.assert_allclose(found, jax.grad(unrolled)(W), atol=1e-7)
 
 
 def test_shard_map_with_one_solve_a_device_and_with_a_replicated_batch():

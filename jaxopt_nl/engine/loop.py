@@ -14,7 +14,7 @@ from jaxopt_nl.engine.problem import Duals, Kind, Problem
 from jaxopt_nl.engine.solution import Iterate
 from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.status import Status, is_any, stop_if
-from jaxopt_nl.linalg.control import once, select, vary, varying_axes
+from jaxopt_nl.linalg.control import select, vary, varying_axes
 from jaxopt_nl.linalg.dense import divide, max_abs
 
 WAITING = 16
@@ -230,9 +230,7 @@ class Machine:
             balance = Balance(sizes, max_abs(divide(at.rows, sizes)))
             better |= balance.record < progress.balance.record
         far = ~first & finite & due & self._is_far(progress, at, found, growth)
-        keep, accepted, finite, far, ahead, hold = once(
-            first | far | (accepted & finite & better), accepted, finite, far, ahead, hold
-        )
+        keep = first | far | (accepted & finite & better)
 
         point = Best.of(problem, at, found)
         steps = outcome.steps + (accepted & ~first).astype(jnp.int32)

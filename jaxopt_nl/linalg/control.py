@@ -32,17 +32,6 @@ def guard(condition: Array, chosen: T, otherwise: T) -> T:
     return jax.tree.map(choose, chosen, otherwise)
 
 
-def once(*flags: Array) -> list[Array]:
-    """The same flags, passed through one reduction.
-
-    XLA copies cheap scalar logic into every kernel that reads its result, but never a reduction.
-    A decision that selects twenty arrays is thus compiled and run once instead of twenty times.
-    """
-    bits = jnp.left_shift(1, jnp.arange(len(flags), dtype=jnp.int32))
-    code = jnp.sum(jnp.where(jnp.stack([*flags]), bits, 0), dtype=jnp.int32)
-    return [(code & (1 << k)) > 0 for k in range(len(flags))]
-
-
 def stored(array: Array) -> Array:
     """The same array, computed once, where XLA would redo cheap arithmetic for each reader.
 
@@ -77,6 +66,14 @@ def uncounted(going: Array, count: Array) -> Array:
 def fori_loop(lower: Any, upper: Any, body: Callable[[Array, T], T], carry: T) -> T:
     """`lax.fori_loop` whose carry may start from constants inside `shard_map`."""
     return lax.fori_loop(lower, upper, *_settled(body, carry, jnp.asarray(lower)))
+
+
+def cond(condition: Array, chosen: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """`lax.cond` whose results may be constants in one branch inside `shard_map`."""
+    if not tracks_variation():
+        return lax.cond(condition, chosen, otherwise)
+    axes = varying_axes([jax.make_jaxpr(branch)().out_avals for branch in (chosen, otherwise)])
+    return lax.cond(condition, lambda: vary(chosen(), axes), lambda: vary(otherwise(), axes))
 
 
 def rarely(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:

@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_nl.linalg.control import vary, varying_axes
+
 
 def generic_vector(like: Array, index: Array | int = 0) -> Array:
     """A vector with no pattern that a problem is likely to share; one for each index.
@@ -15,4 +17,4 @@ def generic_vector(like: Array, index: Array | int = 0) -> Array:
         bits = bits * jnp.uint32(factor)
         bits = bits ^ (bits >> shift)
     uniform = (bits >> 8).astype(like.dtype) / 2**24
-    return jnp.where(uniform < 0.5, uniform - 1, uniform)
+    return vary(jnp.where(uniform < 0.5, uniform - 1, uniform), varying_axes(like))

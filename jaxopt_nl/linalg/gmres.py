@@ -106,7 +106,7 @@ def _cycle(
     state = while_loop(going, step, state)
     used = jnp.arange(width, dtype=jnp.int32) < state.columns
     y = solve_triangular(state.triangle, jnp.where(used, length * state.rotation[:-1, 0], 0.0))
-    return jnp.append(y, 0.0) @ state.basis, state.columns
+    return y @ state.basis[:-1], state.columns
 
 
 def orthogonalize(basis: Array, v: Array) -> tuple[Array, Array, Array]:

@@ -16,7 +16,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
 
-_TESTED_VERSIONS = ("0.10.", "0.12.")
+_TESTED_VERSIONS = ("0.10.", "0.11.", "0.12.")
 
 
 def is_available() -> bool:

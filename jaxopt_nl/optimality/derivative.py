@@ -20,7 +20,8 @@ from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.linalg.control import guard, vary, varying_axes
 from jaxopt_nl.optimality import sensitivity
 from jaxopt_nl.optimality.expansion import expand, rescaled
-from jaxopt_nl.optimality.model import LocalModel
+from jaxopt_nl.optimality.maps import Operator
+from jaxopt_nl.optimality.model import SMALL, LocalModel
 from jaxopt_nl.optimality.sensitivity import Implicit, is_square_root
 from jaxopt_nl.tracing.gates import gated
 from jaxopt_nl.tracing.lapack import call_guarded
@@ -90,7 +91,11 @@ def answer(
 
             dz, push = gated(direct_effect, change, gate)
             scaled = rescaled(problem, units, offset)
-            slope = jax.linearize(lambda z: _conditions(scaled, z), z / unit)[1]
+            if direct and _is_fit(problem) and problem.n <= SMALL and units is not None:
+                residual = found.residual / units.residual + (0.0 if offset is None else offset)
+                slope = _fit_hessian(scaled, z / unit, residual)
+            else:
+                slope = jax.linearize(lambda z: _conditions(scaled, z), z / unit)[1]
 
             def operator(v: Array) -> Array:
                 return jnp.where(free, slope(jnp.where(free, v, 0.0)), v)
@@ -126,6 +131,25 @@ def _conditions(problem: Problem, z: Array) -> Array:
     return jax.grad(lambda z: problem.lagrangian(*_split(problem, z)))(z)
 
 
+def _is_fit(problem: Problem) -> bool:
+    return problem.kind is Kind.LEAST_SQUARES and not problem.constrained
+
+
+def _fit_hessian(problem: Problem, x: Array, residual: Array) -> Operator:
+    """v -> (J'J + Σ rᵢ∇²rᵢ)v, from one pass through the function for all the products to come.
+
+    J'J is not formed, so the weak directions survive.
+    """
+    weights, bend = jax.linearize(jax.grad(problem.cost), residual)
+
+    def first_order(x: Array) -> tuple[Array, Array]:
+        value, pull = jax.vjp(problem.residual, x)
+        return value, pull(weights)[0]
+
+    jacobian, curvature = jax.jacfwd(first_order)(x)
+    return lambda v: curvature @ v + bend(jacobian @ v) @ jacobian
+
+
 def _model(problem: Problem, best: Best, direct: bool) -> LocalModel:
     """The local model at the solution. No bound presses on a root."""
     model = LocalModel.of(expand(problem.normalized(), best.x, best.duals, direct))
@@ -145,9 +169,11 @@ def _offset(model: LocalModel) -> Array | None:
     rounding of x can rival J'J there, so that part is taken out.
     """
     problem, x = model.problem, model.expansion.at.x
-    if problem.kind is not Kind.LEAST_SQUARES or problem.constrained:
+    if not _is_fit(problem):
         return None
     step = call_guarded(lambda: model.correction(1).x)
+    if problem.loss == "linear":
+        return model.expansion.jacobian.push(step)
     return jax.jvp(problem.residual, (x,), (step,))[1]
 
 

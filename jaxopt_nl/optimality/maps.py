@@ -22,11 +22,13 @@ from jaxopt_nl.linalg.dense import (
     solve_lower,
 )
 from jaxopt_nl.linalg.generic import generic_vector
+from jaxopt_nl.linalg.svd import svd
 
 Operator = Callable[[Array], Array]
 
 _PROBES = 2
 _SWEEPS = 8
+_CLEAR = 1024  # Pivots that exceed a shift by this much show that it has changed nothing.
 _NARROW = 64  # Up to this order, Cholesky's method needs no library.
 _CHANCE = 8.0  # The factor within which a probe says nothing about the size of a row.
 
@@ -100,8 +102,7 @@ class Dense:
 
         start = jnp.asarray(True), jnp.ones((), scale.dtype), jnp.zeros_like(matrix)
         _, raised, factor = while_loop(lambda carry: carry[0], attempt, start)
-        # Pivots that dwarf the shift, by 64 times 16, show that it has changed nothing.
-        accurate = jnp.all(diagonal(factor) ** 2 > 16 * raised * rounding)
+        accurate = jnp.all(diagonal(factor) ** 2 > _CLEAR * (raised / 64) * rounding)
         if not self.inverting:
             return lambda v: cholesky_solve(factor, v), accurate
         inverse = solve_lower(factor, vary(identity.astype(scale.dtype), varying_axes(factor)))
@@ -119,14 +120,14 @@ class Wide:
         return jnp.sum(self.jacobian.matrix**2, axis=0)
 
     def factor(self, rows: None, scale: Array, eps: float) -> tuple[Operator, Array]:
-        """With SJ' = QR, the pseudo-inverse Q(RR')⁻¹Q', as from `Dense.factor`."""
-        basis, triangle = jnp.linalg.qr(scale[:, None] * self.jacobian.matrix.T)
-        inverse, accurate = Dense(_gram(triangle.T)).factor(None, jnp.ones_like(triangle[0]), eps)
-        return lambda v: basis @ inverse(v @ basis), accurate
+        """The inverse of SJ'JS on that span, by the SVD, and otherwise as from `Dense.factor`."""
+        _, values, basis = svd(self.jacobian.matrix * scale[None])
+        squares = values**2 + 4 * eps
+        return lambda v: (basis @ v / squares) @ basis, jnp.all(squares > _CLEAR * 4 * eps)
 
 
 def is_wide(m: int, n: int) -> bool:
-    """Whether a QR factorization of n by m costs less than Cholesky's of n by n."""
+    """Whether an m by n matrix is better factored as it is than as an n by n square."""
     return n > max(2 * m, _NARROW)
 
 

@@ -1,6 +1,7 @@
 """The linear system of the implicit derivative, solved with the local model."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -22,7 +23,9 @@ from jaxopt_nl.linalg.matrix import as_dense
 from jaxopt_nl.linalg.minres import minres
 from jaxopt_nl.optimality.maps import Dense, Products
 from jaxopt_nl.optimality.model import LocalModel, is_factored, most_products
-from jaxopt_nl.tracing.lapack import call_guarded
+from jaxopt_nl.tracing.lapack import guarded
+from jaxopt_nl.tracing.programs import trace
+from jaxopt_nl.tracing.retyping import varying_like
 
 DENSE_UNKNOWNS = 1024
 """Up to this many unknowns a derivative can afford matrices, even if the solver used none."""
@@ -116,11 +119,14 @@ def solve(
             first = _by_factor(model, transposed)
         return implicit_solve.or_else(first, by_svd, wanted) if affordable else first
 
-    def guarded(solve: Solve) -> Solve:
-        return lambda operator, side: call_guarded(lambda: solve(operator, side))
+    def traced(transposed: bool) -> Solve:
+        product = (lambda v: jax.linear_transpose(operator, side)(v)[0]) if transposed else operator
+        function = trace(functools.partial(method(transposed), product), side)
+        function = guarded(varying_like(function, side), side)
+        return lambda _, b: function(b)
 
-    transposed = guarded(method(True)) if is_square_root(problem) else None
-    return implicit_solve.linear_solve(operator, side, guarded(method(False)), transposed)
+    transposed = traced(True) if is_square_root(problem) else None
+    return implicit_solve.linear_solve(operator, side, traced(False), transposed)
 
 
 def _is_small(problem: Problem) -> bool:

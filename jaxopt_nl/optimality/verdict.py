@@ -95,8 +95,9 @@ def _examine(problem: Problem, candidate: Candidate, dense: bool, last: _Round) 
     spent = count >= _CORRECTIONS[dense]
     shrunk = slope <= 2 * tol * height
     if units is not None and problem.kind is Kind.ROOT:
-        length = jnp.maximum(jnp.abs(at.x), jnp.abs(origin.x / units.x))
-        shrunk = jnp.all(jnp.abs(step.x) <= jnp.sqrt(tol) * length + problem.eps * max_abs(at.x))
+        size, move = jnp.abs(at.x), jnp.abs(step.x)
+        vanished = size + move <= jnp.sqrt(tol) * jnp.abs(origin.x / units.x)
+        shrunk = jnp.all(vanished | (move <= tol**0.75 * size + problem.eps * max_abs(at.x)))
     passes |= local & bounded & spent & shrunk
 
     # Where no part of the correction helps, the errors must be explained: by terms or by noise.

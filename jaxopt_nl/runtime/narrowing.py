@@ -23,7 +23,7 @@ from jaxopt_nl.tracing.programs import Traced, equations, trace
 _ENTRYWISE = 6000  # The most operations on entries in one stage. Each is compiled on its own.
 _SHORT = 4000  # The cost of a tick that is worth compiling twice.
 _FEW = 6  # With this many unknowns at most, even their matrices are taken apart.
-_FLAGS = 8  # Arrays this short, such as those of `once`, are taken apart in any problem.
+_FLAGS = 8  # Arrays this short are taken apart in any problem.
 
 
 def solve(batch: Batch, arrays: Sequence[Array]) -> Outcome:

@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxopt_nl.engine.loop import Machine, Outcome, Progress, State, is_running, is_waiting
 from jaxopt_nl.linalg.control import fori_loop, rarely, select, vary, varying_axes, while_loop
-from jaxopt_nl.runtime import batches, narrowing, native, width
+from jaxopt_nl.runtime import batches, narrowing, native, sharing, width
 from jaxopt_nl.runtime.batches import Batch, Program
 from jaxopt_nl.runtime.platforms import by_platform
 from jaxopt_nl.runtime.shards import per_shard
@@ -85,10 +85,12 @@ def _solve(batch: Batch, arrays: Sequence[Array]) -> Outcome:
 
 
 def _on_cpu(batch: Batch, arrays: Sequence[Array]) -> Outcome:
+    batch = sharing.shared(batch, arrays)
     program = batch.assemble(arrays)
     if native.suits(*program):
         return native.run(lambda: batches.in_turn(batch, arrays))
-    lanes = width.choose(program.tick, batch.member_bytes(arrays), batch.size)
+    shared = [array for array, axes in zip(arrays, batch.axes, strict=True) if not any(axes)]
+    lanes = width.choose(program.tick, batch.member_bytes(arrays), shared, batch.size)
     if lanes == 1:
         return call_guarded(batches.in_turn, batch, arrays)
     return _drain(batch, arrays, batch.blank(arrays), lanes)

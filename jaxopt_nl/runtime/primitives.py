@@ -8,8 +8,8 @@ from jax import lax
 _ELEMENTWISE = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
     convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
-    imag integer_pow is_finite le le_to lgamma log log1p logistic lt lt_to max min mul ne neg
-    nextafter not or pow real rem round rsqrt select_n shift_left shift_right_arithmetic
+    imag integer_pow is_finite le le_to lgamma log log1p log2 logistic lt lt_to max min mul ne
+    neg nextafter not or pow real rem round rsqrt select_n shift_left shift_right_arithmetic
     shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor
 """
 ELEMENTWISE = frozenset(_ELEMENTWISE.split())

@@ -1,6 +1,5 @@
 """One pool for each shard of a sharded batch."""
 
-import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -8,18 +7,17 @@ from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr
-from jax.sharding import AbstractMesh, ManualAxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxopt_nl.linalg.control import vary, varying_axes
-from jaxopt_nl.tracing.programs import CALLS, Traced, apply, equations, interpret, trace
+from jaxopt_nl.tracing.programs import Traced, equations
+from jaxopt_nl.tracing.retyping import retraced
 
 T = TypeVar("T")
 
 _COPY_LIMIT = 2**26
 """The bytes of shared data that may go to every device without being known to be there."""
 
-_INLINED = CALLS | {"custom_vmap_call": "call", "checkpoint": "jaxpr", "remat2": "jaxpr"}
 _PLACING = {"shard_map", "sharding_constraint", "custom_partitioning", "device_put"}
 
 
@@ -139,7 +137,7 @@ def _automatic_split(
 
 def _retyped(batch: Any, arrays: Sequence[Array], axes: frozenset[str]) -> Any:
     """The batch with programs for the mesh now in force, in which all values vary over `axes`."""
-    moved = [_retraced(function.program, axes) for function in batch.assemble(arrays)]
+    moved = [retraced(function.program, axes) for function in batch.assemble(arrays)]
 
     def assemble(arrays: Sequence[Array]) -> Any:
         program = batch.assemble(arrays)
@@ -149,60 +147,3 @@ def _retyped(batch: Any, arrays: Sequence[Array], axes: frozenset[str]) -> Any:
         )
 
     return batch._replace(assemble=assemble)
-
-
-def _retraced(program: Jaxpr, axes: frozenset[str]) -> Traced:
-    """A like program whose types name the mesh now in force and vary over `axes`.
-
-    Its first constants are those found in the calls that it inlined; the old ones follow.
-    """
-    mesh = jax.sharding.get_abstract_mesh()
-
-    def example(kind: Any) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(
-            kind.shape,
-            kind.dtype,
-            sharding=NamedSharding(mesh, kind.sharding.spec),
-            weak_type=kind.weak_type,
-            manual_axis_type=ManualAxisType(varying=axes),
-        )
-
-    def replay(*values: Array) -> list[Any]:
-        return vary(interpret(program, values, functools.partial(_moved, axes)), axes)
-
-    inputs = [example(variable.aval) for variable in (*program.constvars, *program.invars)]
-    traced = trace(replay, *inputs)
-    variables = [*traced.program.constvars, *traced.program.invars]
-    split = len(variables) - len(program.invars)
-    new = traced.program.replace(
-        constvars=variables[:split], invars=variables[split:], debug_info=program.debug_info
-    )
-    return Traced(traced.captured, new, traced.results)
-
-
-def _moved(axes: frozenset[str], equation: Any, inputs: list[Any]) -> list[Any]:
-    """The results of an equation on the mesh now in force."""
-    name = equation.primitive.name
-    if name == "pvary":
-        return inputs
-    if name in _INLINED:
-        called = equation.params[_INLINED[name]]
-        closed = called if isinstance(called, ClosedJaxpr) else ClosedJaxpr(called, ())
-        return interpret(closed.jaxpr, [*closed.consts, *inputs], functools.partial(_moved, axes))
-    params = {key: _parameter(value, axes) for key, value in equation.params.items()}
-    return apply(equation, *vary(inputs, axes), **params)
-
-
-def _parameter(value: Any, axes: frozenset[str]) -> Any:
-    """A parameter of an equation, with the programs and shardings in it moved to the new mesh."""
-    if isinstance(value, ClosedJaxpr):
-        moved = _retraced(value.jaxpr, axes)
-        return ClosedJaxpr(moved.program, [*moved.captured, *value.consts])
-    if isinstance(value, Jaxpr):
-        return _retraced(value, axes).program
-    if isinstance(value, NamedSharding):
-        return NamedSharding(jax.sharding.get_abstract_mesh(), value.spec)
-    if isinstance(value, tuple) and any(isinstance(item, ClosedJaxpr) for item in value):
-        items = (_parameter(item, axes) for item in value)
-        return tuple(items) if type(value) is tuple else type(value)(*items)
-    return value

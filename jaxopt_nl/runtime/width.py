@@ -1,6 +1,7 @@
 """How many lanes a pool gets, and how long they run at a stretch."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,6 +12,8 @@ CPU_BYTES = 2**19
 """What the lanes of a pool may touch in one tick on a CPU: about half a core's own cache."""
 
 CPU_LANES = 128
+_PRODUCT_LANES, _PRODUCT_BYTES = 32, 2**26
+_COMPUTING = ("add", "dot_general", "mul", "sub")
 ACCELERATOR_BYTES = 2**30
 ACCELERATOR_LANES = 2**16
 
@@ -24,9 +27,13 @@ _POOLS = 3  # Each narrower pool compiles the tick again.
 _LONG_TICK = 2**27  # Bytes that take far longer to move than a round trip.
 
 
-def choose(tick: Traced, data_bytes: int, size: int) -> int:
+def choose(tick: Traced, data_bytes: int, shared: Sequence[Any], size: int) -> int:
     """The lanes on a CPU, for `size` members that each bring `data_bytes` of their own."""
-    lanes = min(CPU_BYTES // lane_bytes(tick, data_bytes), CPU_LANES)
+    lane = lane_bytes(tick, data_bytes)
+    lanes = min(CPU_BYTES // lane, CPU_LANES)
+    if _weight_bytes(tick, shared) > lane:
+        # Lanes read the weights once, in one matrix product. That is worth leaving the cache for.
+        lanes = max(lanes, min(_PRODUCT_LANES, _PRODUCT_BYTES // lane))
     # A few lanes pay for masking without filling the vector units.
     return 1 if lanes < 16 else min(2 ** int(math.log2(lanes)), size)
 
@@ -54,6 +61,14 @@ def narrowed(count: int, lane: int) -> list[int]:
 def burst(count: int, lane: int) -> int:
     """How many ticks an accelerator makes before it asks whether to go on."""
     return 1 if count * lane > _LONG_TICK else BURST
+
+
+def _weight_bytes(tick: Traced, shared: Sequence[Any]) -> int:
+    """The size of the largest shared matrix, unless a tick computes anything as large."""
+    computed = (e for e in equations(tick.program) if e.primitive.name in _COMPUTING)
+    made = max((_bytes(out.aval) for e in computed for out in e.outvars), default=0)
+    largest = max((_bytes(a) for a in shared if a.ndim > 1 and a.dtype.kind == "f"), default=0)
+    return largest if largest > made else 0
 
 
 def _largest_intermediate(tick: Traced) -> int:

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 
+from jaxopt_nl.linalg.control import tracks_variation
 from jaxopt_nl.tracing.programs import apply, interpret, trace
 
 _REARRANGING = {"convert_element_type", "reshape", "slice", "squeeze", "transpose"}
@@ -27,8 +28,8 @@ class _Open:
 def gated(linear: Callable[[list[Any]], Any], tangents: list[Any], gate: Any) -> Any:
     """`linear` of the gated `tangents`, where `gate(array)` is the array or zero."""
     late = [tangent.ndim > 1 and tangent.size >= _LARGE for tangent in tangents]
-    # On a mesh, equations are typed for other meshes than the gate is.
-    if not any(late) or not jax.sharding.get_abstract_mesh().empty:
+    # Within `shard_map` the types are fixed, and no gate touches what the devices share.
+    if not any(late) or tracks_variation():
         return linear(list(map(gate, tangents)))
 
     def shut(value: Any) -> Any:
@@ -39,13 +40,17 @@ def gated(linear: Callable[[list[Any]], Any], tangents: list[Any], gate: Any) ->
         if count and name == "jit":
             called = equation.params["jaxpr"]
             return interpret(called.jaxpr, [*called.consts, *inputs], rule)
-        with equation.ctx.manager:
-            if count == len(inputs) == 1 and name in _REARRANGING:
-                return list(map(_Open, apply(equation, inputs[0].array)))
-            if count == 1 and name == "dot_general":
-                factors = (v.array if isinstance(v, _Open) else gate(v) for v in inputs)
-                return list(map(gate, apply(equation, *factors)))
-            return apply(equation, *map(shut, inputs))
+
+        def results(*arrays: Any) -> list[Any]:
+            with equation.ctx.manager:  # Its mesh may be another than that of the gate.
+                return apply(equation, *arrays)
+
+        if count == len(inputs) == 1 and name in _REARRANGING:
+            return list(map(_Open, results(inputs[0].array)))
+        if count == 1 and name == "dot_general":
+            factors = (v.array if isinstance(v, _Open) else gate(v) for v in inputs)
+            return list(map(gate, results(*factors)))
+        return results(*map(shut, inputs))
 
     traced = trace(linear, tangents)
     inputs = [_Open(t) if wait else gate(t) for t, wait in zip(tangents, late, strict=True)]

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_nl.linalg.control import once, rarely, while_loop
+from jaxopt_nl.linalg.control import rarely, while_loop
 from jaxopt_nl.linalg.dense import add_outer, max_abs
 from jaxopt_nl.linalg.loops import put, take
 from jaxopt_nl.parts.quadratic.certificates import proves_infeasible
@@ -150,7 +150,7 @@ def _push(
 
     real = violation > 4 * jnp.finfo(d.dtype).eps * (jnp.abs(normal) @ jnp.abs(at.x))
     real = wanted & (rarely(wanted & dependent, conflicts, real | given) | (at.pushed > 0))
-    enters, blocked = once(real & ~dependent & (full <= partial), real & (partial < full))
+    enters, blocked = real & ~dependent & (full <= partial), real & (partial < full)
     moved = enters | blocked
     step = jnp.where(moved, jnp.minimum(full, partial), 0.0)
 

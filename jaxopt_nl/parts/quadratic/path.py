@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.engine.status import Status, is_any, stop_if
-from jaxopt_nl.linalg.control import once, rarely, select
+from jaxopt_nl.linalg.control import rarely, select
 from jaxopt_nl.linalg.dense import all_finite, divide, max_abs
 from jaxopt_nl.linalg.sparse.matrix import Sparse
 from jaxopt_nl.parts.quadratic import mehrotra, newton
@@ -118,7 +118,7 @@ def advance(qp: ScaledQP, path: Path, tol: Array) -> Path:
     primal = delta * max_abs(step.z) - 0.1 * max_abs(left.primal)
     accurate = jnp.maximum(dual, primal) <= 0.1 * jnp.clip(tol, 1e-3 * path.error, path.error)
     careful = ~path.fresh & (path.careful | ~accurate | (path.steps >= _QUICK_STEPS))
-    careful, wanted = once(careful, careful & is_any(path.stop, Status.RUNNING))
+    wanted = careful & is_any(path.stop, Status.RUNNING)
 
     moved = select(path.fresh, _enter(qp, at, step), mehrotra.move(qp, at, step))
     path = path._replace(
@@ -177,7 +177,7 @@ def _decide(
     done = stuck | (met & ~path.on_problem)
     phase = jnp.where(ray, int(Phase.FEASIBILITY), path.phase + done.astype(jnp.int32))
     going = is_any(stop, Status.RUNNING)
-    moves, changes = once(going & finite, going & (phase != path.phase))
+    moves, changes = going & finite, going & (phase != path.phase)
     stepped = path._replace(at=select(moves, moved, at), ray=ray, stop=stop)
     return select(changes, _begin(qp, stepped, phase), stepped)
 

@@ -10,7 +10,7 @@ from jax import Array
 from jaxopt_nl.engine.problem import Duals, Kind, Point, Problem
 from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.status import Status, stop_if
-from jaxopt_nl.linalg.control import fori_loop, once, rarely, select
+from jaxopt_nl.linalg.control import fori_loop, rarely, select
 from jaxopt_nl.linalg.dense import max_abs
 from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.parts.line_search.descent import DescentState
@@ -119,7 +119,6 @@ class AugmentedLagrangian(Solver):
         # Below some penalty Φ may fall without limit, away from the constraints.
         escaped = accepted & (violation > 100 * jnp.maximum(now.violation, 1.0) + 1e-4 * max_abs(x))
         ends = (accepted & solved & ~opening) | tired | stalled | escaped
-        ends, escaped, tired = once(ends, escaped, tired)
 
         in_vain = (violation > 0.9 * now.violation) | (steps <= 0)
         futile = jnp.where(ends & ~tired, jnp.where(in_vain, state.futile + 1, 0), state.futile)

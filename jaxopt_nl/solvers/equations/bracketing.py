@@ -4,12 +4,12 @@ import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_nl.engine.problem import Kind, Point, Problem
 from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.status import Status, stop_if
-from jaxopt_nl.linalg.control import select, vary, varying_axes, while_loop
+from jaxopt_nl.linalg.control import cond, select, while_loop
 from jaxopt_nl.parts.bracket import Bracket, Search
 
 _START, _LOCAL, _SEARCH, _NARROW, _RESUMED, _ENDED = range(6)
@@ -149,20 +149,20 @@ class Bracketing(Solver):
         self, problem: Problem, state: State, by_local: Array, x: Array
     ) -> tuple[State, _Trial]:
         """A tick of the local method if it is wanted and there is one, or else F(x)."""
-        axes, no = varying_axes((state, problem)), jnp.asarray(False)
+        no = jnp.asarray(False)
 
         def at_x() -> tuple[Any, Array, _Trial]:
             trial = _Trial(x, problem.residual(x[None])[0], no, no, jnp.int32(1))
-            return vary((state.local, state.ending, trial), axes)
+            return state.local, state.ending, trial
 
         def locally() -> tuple[Any, Array, _Trial]:
             assert self.local is not None
             local, report = self.local.tick(problem, state.local)
             point, evals = report.point, jnp.asarray(report.evals, jnp.int32)
             trial = _Trial(point.x[0], point.residual[0], jnp.asarray(report.accepted), no, evals)
-            return vary((local, stop_if() if report.stop is None else report.stop, trial), axes)
+            return local, stop_if() if report.stop is None else report.stop, trial
 
-        local, ending, trial = at_x() if self.local is None else lax.cond(by_local, locally, at_x)
+        local, ending, trial = at_x() if self.local is None else cond(by_local, locally, at_x)
         return state._replace(local=local, ending=ending), trial
 
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxopt_nl.engine import losses, structure
 from jaxopt_nl.engine.problem import Point, Problem
-from jaxopt_nl.linalg.control import fori_loop, rarely, select, vary, varying_axes, while_loop
+from jaxopt_nl.linalg.control import fori_loop, rarely, select, while_loop
 from jaxopt_nl.linalg.dense import diagonal, divide, drawn_together, norm
 from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.linalg.least_squares import Subproblem, by_cholesky, by_rows, by_svd
@@ -210,8 +210,7 @@ class KrylovModel:
         """
 
         def add(k: Array, total: Array) -> Array:
-            probe = generic_vector(self.point.residual, k)
-            return total + self.pull(vary(probe, varying_axes(self.point.residual))) ** 2
+            return total + self.pull(generic_vector(self.point.residual, k)) ** 2
 
         squares = fori_loop(0, _PROBES, add, jnp.zeros_like(self.point.x))
         return drawn_together(jnp.sqrt(3 * squares / _PROBES), _PROBE_NOISE)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxopt_nl.engine.problem import Kind, Point, Problem
 from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.sparsity import CHOICES, Sparsity, is_choice
-from jaxopt_nl.linalg.control import once, select
+from jaxopt_nl.linalg.control import select
 from jaxopt_nl.parts import scaling
 from jaxopt_nl.parts.filter import Filter
 from jaxopt_nl.solvers.constrained.interior_point import barrier, model, newton, recovery
@@ -151,14 +151,12 @@ class InteriorPoint(Solver):
         # A new barrier or new units make a new merit function, and so a new filter.
         lower = jnp.where(fresh, new.barrier, barrier.lowered(new, errors, idle, self.shrink))
         renew = fresh | (lower < old.barrier) | barrier.has_drifted(old, new)
-        finite, accepted, correcting, renew, remember = once(
-            finite, accepted, correcting, accepted & renew, accepted & remember
-        )
+        renew &= accepted
         sub = select(renew, new._replace(barrier=lower), old)
         unit, damping = select(accepted, (new.unit, damping), (old.unit, state.damping))
         sub = sub._replace(unit=unit)
         theta, phi = sub.merit(local.value, at, errors.residual, logs)
-        past = select(remember, state.filter.add(*search.margins(old)), state.filter)
+        past = select(accepted & remember, state.filter.add(*search.margins(old)), state.filter)
         past = select(renew, new_filter(theta), past)
 
         # The Newton step from an accepted point; from a refused one, its correction.

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.engine.status import Status, stop_if
-from jaxopt_nl.linalg.control import once
 from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.solvers.constrained.interior_point.barrier import PUSH, Subproblem
 from jaxopt_nl.solvers.constrained.interior_point.iterate import Iterate, Sides
@@ -51,10 +50,10 @@ class Watch(NamedTuple):
         flat = (abs(new.slope) <= 10 * eps * abs(new.merit)) & (new.error > 0.9 * old.error)
         flat &= sub.restoring | ~new.infeasible(eps)
         falling = (new.violation <= NEARLY_FEASIBLE) & (new.merit < old.merit - 1e-4 * sub.unit)
-        short, idle, wild = once(stuck, tiny | flat, (shift > 1e3) & ~sub.restoring & ~falling)
+        wild = (shift > 1e3) & ~sub.restoring & ~falling
         return self._replace(
-            short=jnp.where(short, self.short + 1, 0),
-            idle=jnp.where(idle, self.idle + 1, 0),
+            short=jnp.where(stuck, self.short + 1, 0),
+            idle=jnp.where(tiny | flat, self.idle + 1, 0),
             wild=jnp.where(wild, self.wild + 1, self.wild),
         )
 
@@ -102,9 +101,7 @@ def decide(
     astray = ((watch.wild >= _WILD) | diverged) & ~enter & ~leave
     restart = (lost | astray) & ~nearly_solved & (watch.restarts < _RESTARTS)
 
-    flags = enter, leave, lost, infeasible, restart, restart & astray
-    enter, leave, lost, infeasible, restart, home = once(*flags)
-    fresh = enter | leave | restart
+    home, fresh = restart & astray, enter | leave | restart
     target = jnp.where(enter, 0.1 * jnp.minimum(violation, watch.target), watch.target)
     watch = Watch(
         jnp.where(fresh, 0, watch.short),

@@ -1,0 +1,88 @@
+"""Traced programs moved to the mesh now in force, with types that differ by device."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.sharding import ManualAxisType, NamedSharding
+
+from jaxopt_nl.linalg.control import vary, varying_axes
+from jaxopt_nl.tracing.programs import CALLS, Traced, apply, interpret, trace
+
+_INLINED = CALLS | {"custom_vmap_call": "call", "checkpoint": "jaxpr", "remat2": "jaxpr"}
+
+
+def varying_like(function: Traced, argument: Array) -> Traced:
+    """An equal function of one array, all of whose captured values vary as that does.
+
+    Within `shard_map`, `custom_linear_solve` types them so, and does not trace its solver again.
+    """
+    axes = varying_axes(argument)
+    if not axes or varying_axes(function.captured) - axes:
+        return function
+    moved = retraced(function.program, axes)
+    captured = [*moved.captured, *function.captured]
+    if moved.captured:  # Those that inlining has brought to light do not vary yet.
+        return varying_like(Traced(captured, moved.program, function.results), argument)
+    return Traced(vary(captured, axes), moved.program, function.results)
+
+
+def retraced(program: Jaxpr, axes: frozenset[str], known: Sequence[Any] = ()) -> Traced:
+    """A like program whose types name the mesh now in force and vary over `axes`.
+
+    Its first constants keep their types: the `known` values of the old ones, and those found in the
+    calls that it inlined. The other old ones follow.
+    """
+    mesh = jax.sharding.get_abstract_mesh()
+
+    def example(kind: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(
+            kind.shape,
+            kind.dtype,
+            sharding=NamedSharding(mesh, kind.sharding.spec),
+            weak_type=kind.weak_type,
+            manual_axis_type=ManualAxisType(varying=axes),
+        )
+
+    def replay(*values: Array) -> list[Any]:
+        return vary(interpret(program, [*known, *values], functools.partial(_moved, axes)), axes)
+
+    inputs = [example(variable.aval) for variable in (*program.constvars, *program.invars)]
+    traced = trace(replay, *inputs[len(known) :])
+    variables = [*traced.program.constvars, *traced.program.invars]
+    split = len(variables) - len(program.invars)
+    new = traced.program.replace(
+        constvars=variables[:split], invars=variables[split:], debug_info=program.debug_info
+    )
+    return Traced(traced.captured, new, traced.results)
+
+
+def _moved(axes: frozenset[str], equation: Any, inputs: list[Any]) -> list[Any]:
+    """The results of an equation on the mesh now in force."""
+    name = equation.primitive.name
+    if name == "pvary":
+        return inputs
+    if name in _INLINED:
+        called = equation.params[_INLINED[name]]
+        closed = called if isinstance(called, ClosedJaxpr) else ClosedJaxpr(called, ())
+        return interpret(closed.jaxpr, [*closed.consts, *inputs], functools.partial(_moved, axes))
+    params = {key: _parameter(value, axes) for key, value in equation.params.items()}
+    return apply(equation, *vary(inputs, axes), **params)
+
+
+def _parameter(value: Any, axes: frozenset[str]) -> Any:
+    """A parameter of an equation, with the programs and shardings in it moved to the new mesh."""
+    if isinstance(value, ClosedJaxpr):
+        moved = retraced(value.jaxpr, axes, value.consts)
+        return ClosedJaxpr(moved.program, moved.captured)
+    if isinstance(value, Jaxpr):
+        return retraced(value, axes).program
+    if isinstance(value, NamedSharding):
+        return NamedSharding(jax.sharding.get_abstract_mesh(), value.spec)
+    if isinstance(value, tuple) and any(isinstance(item, ClosedJaxpr) for item in value):
+        items = (_parameter(item, axes) for item in value)
+        return tuple(items) if type(value) is tuple else type(value)(*items)
+    return value
