@@ -1,5 +1,6 @@
 """A machine as traced programs, and a batch of members that run it."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -52,6 +53,16 @@ class Batch(NamedTuple):
         ranks = zip(arrays, map(sum, self.axes), strict=True)
         return sum(math.prod(a.shape[rank:]) * a.dtype.itemsize for a, rank in ranks if rank)
 
+    def changed(self, arrays: Sequence[Array], change: Callable[[Any], Any]) -> "Batch":
+        """The batch with the equal program `change(program)` in each stage."""
+        programs = [change(stage.program) for stage in self.assemble(arrays)]
+
+        def assemble(arrays: Sequence[Array]) -> Program:
+            pairs = zip(self.assemble(arrays), programs, strict=True)
+            return Program._make(dataclasses.replace(old, program=new) for old, new in pairs)
+
+        return self._replace(assemble=assemble)
+
     def blank(self, arrays: Sequence[Array]) -> Outcome:
         """A row of zeros for each member's outcome."""
         return blank(self.assemble(arrays).init.shapes.progress.outcome, self.size)
@@ -60,6 +71,16 @@ class Batch(NamedTuple):
 def blank(shapes: Any, count: int) -> Any:
     """`count` rows of zeros of each shape."""
     return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
+
+
+def init(program: Program, _: Any) -> State:
+    """The first state, as a stage like `tick` and `settle`."""
+    return program.init()
+
+
+def settle(program: Program, state: State) -> State:
+    """The state with its candidate certified, if it has one."""
+    return state._replace(progress=program.settle(state.progress))
 
 
 def tick(program: Program, state: State) -> State:
@@ -74,8 +95,7 @@ def advance(program: Program, state: State, going: Callable[[Progress], Any]) ->
         return uncounted(is_running(state.progress) & going(state.progress), state.progress.ticks)
 
     def until_settled(state: State) -> State:
-        state = while_loop(wanted, program.tick, state)
-        return state._replace(progress=program.settle(state.progress))
+        return settle(program, while_loop(wanted, program.tick, state))
 
     return while_loop(wanted, until_settled, state)
 
@@ -96,3 +116,34 @@ def in_turn(batch: Batch, arrays: Sequence[Array]) -> Outcome:
     if not batch.shape:
         return jax.tree.map(lambda leaf: leaf[None], solve(arrays))
     return fori_loop(jnp.int32(0), jnp.int32(batch.size), solve_one, batch.blank(arrays))
+
+
+def in_chunks(
+    batch: Batch,
+    arrays: Sequence[Array],
+    most: int,
+    solve: Callable[[Sequence[Array], int], Outcome],
+) -> Outcome:
+    """The outcomes, as rows, of `solve(data, count)` on equal chunks of at `most` members."""
+    size = batch.size
+    chunks = -(-size // most)
+    count = -(-size // chunks)
+    if chunks == 1 and len(batch.shape) == 1:
+        return solve(arrays, count)
+
+    def solve_chunk(k: Array, out: Outcome) -> Outcome:
+        first = jnp.minimum(k * count, size - count)
+        found = solve(batch.members(arrays, first + jnp.arange(count, dtype=jnp.int32)), count)
+        return jax.tree.map(
+            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, first, 0), out, found
+        )
+
+    return fori_loop(jnp.int32(0), jnp.int32(chunks), solve_chunk, batch.blank(arrays))
+
+
+def listed(chosen: Array, length: int) -> tuple[Array, Array]:
+    """The first indices that are chosen, padded with the very first, and the rank of each index."""
+    rank = jnp.cumsum(chosen, dtype=jnp.int32) - 1
+    places = jnp.zeros(length, jnp.int32).at[jnp.where(chosen, rank, length)]
+    indices = places.set(jnp.arange(chosen.size, dtype=jnp.int32), mode="drop")
+    return jnp.where(jnp.arange(length, dtype=jnp.int32) <= rank[-1], indices, indices[0]), rank

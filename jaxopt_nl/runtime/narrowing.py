@@ -28,24 +28,11 @@ _FLAGS = 8  # Arrays this short are taken apart in any problem.
 
 def solve(batch: Batch, arrays: Sequence[Array]) -> Outcome:
     """The outcomes as rows. A batch too large to run at once runs in equal chunks."""
-    size, tick = batch.size, batch.assemble(arrays).tick
-    lane = width.lane_bytes(tick, batch.member_bytes(arrays))
-    chunks = -(-size // width.widest(lane))
-    count = -(-size // chunks)
-    if count == 1:
+    lane = width.lane_bytes(batch.assemble(arrays).tick, batch.member_bytes(arrays))
+    most = min(width.widest(lane), batch.size)
+    if most == 1:
         return batches.in_turn(batch, arrays)
-    pool = _Pool(batch, arrays, lane)
-    if chunks == 1 and len(batch.shape) == 1:
-        return pool.solve(arrays, count)
-
-    def solve_chunk(k: Array, out: Outcome) -> Outcome:
-        first = jnp.minimum(k * count, size - count)
-        found = pool.solve(batch.members(arrays, first + jnp.arange(count, dtype=jnp.int32)), count)
-        return jax.tree.map(
-            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, first, 0), out, found
-        )
-
-    return fori_loop(jnp.int32(0), jnp.int32(chunks), solve_chunk, batch.blank(arrays))
+    return batches.in_chunks(batch, arrays, most, _Pool(batch, arrays, lane).solve)
 
 
 class _Pool:
@@ -87,13 +74,15 @@ class _Pool:
 
         def one_round(state: Any) -> Any:
             state = self._run(data, state, width.narrowed(count, self.lane))
-            return self._pack(self._each(_settle, data, self._unpack(state), count))
+            return self._pack(self._each(batches.settle, data, self._unpack(state), count))
 
         def unfinished(state: Any) -> Array:
             progress = self._whole(self._unpack(state), count).progress
             return jnp.any(is_running(progress) | is_waiting(progress))
 
-        state = while_loop(unfinished, one_round, self._pack(self._each(_init, data, None, count)))
+        state = while_loop(
+            unfinished, one_round, self._pack(self._each(batches.init, data, None, count))
+        )
         outcome = self._whole(self._unpack(state), count).progress.outcome
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, self.axis, 0), outcome)
 
@@ -121,11 +110,7 @@ class _Pool:
         chosen, state = running(state), self._pack(state)
         if not narrower:
             return state
-        # Spare lanes of the narrower pool repeat the first one.
-        place = jnp.cumsum(chosen, dtype=jnp.int32) - 1
-        source = jnp.zeros(narrower, jnp.int32).at[jnp.where(chosen, place, narrower)]
-        lanes = source.set(jnp.arange(count, dtype=jnp.int32), mode="drop")
-        lanes = jnp.where(jnp.arange(narrower, dtype=jnp.int32) <= place[-1], lanes, lanes[0])
+        lanes, place = batches.listed(chosen, narrower)
 
         def take(array: Array, index: Array) -> Array:
             return jnp.take(array, index, self.axis, mode="clip")
@@ -177,11 +162,3 @@ def _tiny(stage: Traced, wanted: int) -> int:
     """The size up to which arrays are taken apart: the one wanted, if that is affordable."""
     sizes = (size for size in (wanted, _FLAGS) if size <= wanted)
     return next((s for s in sizes if Fuser(1, s).cost(stage.program, 0) <= _ENTRYWISE), 1)
-
-
-def _init(program: batches.Program, _: None) -> State:
-    return program.init()
-
-
-def _settle(program: batches.Program, state: State) -> State:
-    return state._replace(progress=program.settle(state.progress))

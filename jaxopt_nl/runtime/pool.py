@@ -1,23 +1,21 @@
 """Running a machine to its end: alone, or under `vmap` as a pool of lanes.
 
-JAX would batch the loop by running every member until the slowest ends. On a CPU the pool keeps a
-fixed number of lanes instead: it ticks them a few times, writes out the finished ones, and refills
-those from the queue. A problem small enough to be one native kernel runs in a single lane.
-Accelerators have a pool of their own, in `narrowing.py`.
+JAX would batch the loop by running every member until the slowest ends. A CPU instead refills a
+fixed number of lanes from a queue, or runs a small problem as one native kernel. An accelerator
+narrows its pool as the members finish.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxopt_nl.engine.loop import Machine, Outcome, Progress, State, is_running, is_waiting
-from jaxopt_nl.linalg.control import fori_loop, rarely, select, vary, varying_axes, while_loop
-from jaxopt_nl.runtime import batches, narrowing, native, sharing, width
+from jaxopt_nl.engine.loop import Machine, Outcome, Progress, State
+from jaxopt_nl.linalg.control import vary, varying_axes
+from jaxopt_nl.runtime import batches, narrowing, native, refilling, sharing, width
 from jaxopt_nl.runtime.batches import Batch, Program
 from jaxopt_nl.runtime.platforms import by_platform
 from jaxopt_nl.runtime.shards import per_shard
@@ -85,7 +83,7 @@ def _solve(batch: Batch, arrays: Sequence[Array]) -> Outcome:
 
 
 def _on_cpu(batch: Batch, arrays: Sequence[Array]) -> Outcome:
-    batch = sharing.shared(batch, arrays)
+    batch = batch.changed(arrays, sharing.shared)
     program = batch.assemble(arrays)
     if native.suits(*program):
         return native.run(lambda: batches.in_turn(batch, arrays))
@@ -93,65 +91,9 @@ def _on_cpu(batch: Batch, arrays: Sequence[Array]) -> Outcome:
     lanes = width.choose(program.tick, batch.member_bytes(arrays), shared, batch.size)
     if lanes == 1:
         return call_guarded(batches.in_turn, batch, arrays)
-    return _drain(batch, arrays, batch.blank(arrays), lanes)
+    return refilling.solve(batch, arrays, lanes)
 
 
 def advance(program: Program, state: State, going: Callable[[Progress], Any]) -> State:
     """Tick and settle one solve for as long as it runs and `going` holds. It may be batched."""
     return call_guarded(batches.advance, program, state, going)
-
-
-class _Pool(NamedTuple):
-    lanes: State
-    member: Array  # Which member each lane holds; past the end of the batch if none.
-    fresh: Array  # Which lanes have just been given a member.
-    queue: Array  # The next member to hand out.
-    out: Outcome
-
-
-def _drain(batch: Batch, arrays: Sequence[Array], out: Outcome, lanes: int) -> Outcome:
-    size = out.status.size
-    in_axes = [0 if any(axes) else None for axes in batch.axes]
-
-    def cycle(pool: _Pool) -> _Pool:
-        data = batch.members(arrays, pool.member)
-        occupied = pool.member < size
-
-        def each(function: Callable[..., Any], *per_lane: Any) -> Any:
-            def lane(data: list[Array], *values: Any) -> Any:
-                return call_guarded(function, batch.assemble(data), *values)
-
-            return jax.vmap(lane, (in_axes, *[0] * len(per_lane)))(data, *per_lane)
-
-        state = each(_refill, pool.lanes, pool.fresh)
-        state = fori_loop(0, width.BURST, lambda _, state: each(batches.tick, state), state)
-
-        # Settling costs every lane several ticks, so it waits until enough lanes need it.
-        waiting, running = jnp.sum(is_waiting(state.progress)), jnp.sum(is_running(state.progress))
-        progress = rarely(3 * waiting > running, lambda p: each(_settle, p), state.progress)
-
-        done = occupied & ~is_running(progress) & ~is_waiting(progress)
-        row = jnp.where(done, pool.member, size)
-        out = jax.tree.map(
-            lambda rows, new: rows.at[row].set(new, mode="drop", wrap_negative_indices=False),
-            pool.out,
-            progress.outcome,
-        )
-        rank = jnp.cumsum(done, dtype=jnp.int32)
-        member = jnp.where(done, pool.queue + rank - 1, pool.member)
-        fresh = done & (member < size)
-        return _Pool(state._replace(progress=progress), member, fresh, pool.queue + rank[-1], out)
-
-    empty = batches.blank(batch.assemble(arrays).init.shapes, lanes)
-    first = _Pool(
-        empty, jnp.arange(lanes, dtype=jnp.int32), jnp.ones(lanes, bool), jnp.int32(lanes), out
-    )
-    return while_loop(lambda pool: jnp.min(pool.member) < size, cycle, first).out
-
-
-def _refill(program: Program, state: State, fresh: Array) -> State:
-    return select(fresh, program.init(), state)
-
-
-def _settle(program: Program, progress: Progress) -> Progress:
-    return program.settle(progress)

@@ -6,48 +6,31 @@ reduction, so a flag whose copies would be long is passed through one.
 """
 
 import collections
-import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Literal, Var
 
-from jaxopt_nl.runtime.batches import Batch, Program
 from jaxopt_nl.runtime.primitives import ELEMENTWISE
+from jaxopt_nl.tracing.programs import call_of, edited
 
 _COPIES = 32  # The most operations that are copied rather than shared.
 
 
-def shared(batch: Batch, arrays: Sequence[Array]) -> Batch:
-    """The batch, with a tick that works out each of its decisions once."""
-    program = _rewritten(batch.assemble(arrays).tick.program)
+def shared(stage: Any) -> Any:
+    """A stage that works out once each decision outside its inner loops."""
+    if not stage.eqns or stage.eqns[0].primitive.name != "jit":
+        return stage
+    chosen = _decisions(stage.eqns[0].params["jaxpr"].jaxpr)
 
-    def assemble(arrays: Sequence[Array]) -> Program:
-        stages = batch.assemble(arrays)
-        return stages._replace(tick=dataclasses.replace(stages.tick, program=program))
+    def edit(equation: Any) -> list[Any]:
+        if not chosen.intersection(equation.outvars):
+            return [equation]
+        raw = [Var(equation.outvars[0].aval)]
+        return [equation.replace(outvars=raw), call_of(_once, raw, equation.outvars)]
 
-    return batch._replace(assemble=assemble)
-
-
-def _rewritten(program: Any) -> Any:
-    if len(program.eqns) == 1 and program.eqns[0].primitive.name == "jit":
-        (call,) = program.eqns
-        inner = call.params["jaxpr"]
-        inner = inner.replace(jaxpr=_rewritten(inner.jaxpr))
-        return program.replace(eqns=[call.replace(params=call.params | {"jaxpr": inner})])
-    chosen, lines = _decisions(program), []
-    for equation in program.eqns:
-        if not equation.outvars or equation.outvars[0] not in chosen:
-            lines.append(equation)
-            continue
-        flag = equation.outvars[0]
-        (call,) = jax.make_jaxpr(_once)(flag.aval).eqns
-        lines.append(equation.replace(outvars=[raw := Var(flag.aval)]))
-        lines.append(call.replace(invars=[raw], outvars=[flag]))
-    return program.replace(eqns=lines)
+    return edited(stage, edit)
 
 
 def _decisions(program: Any) -> set[Any]:
@@ -77,6 +60,5 @@ def _is_copied(equation: Any) -> bool:
     return equation.primitive.name in ELEMENTWISE - {"div", "exp", "log", "pow", "rsqrt", "sqrt"}
 
 
-@jax.jit
 def _once(flag: Array) -> Array:
     return jnp.sum(jnp.where(flag, jnp.arange(2, dtype=jnp.int32), 0), dtype=jnp.int32) > 0

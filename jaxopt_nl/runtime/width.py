@@ -12,6 +12,7 @@ CPU_BYTES = 2**19
 """What the lanes of a pool may touch in one tick on a CPU: about half a core's own cache."""
 
 CPU_LANES = 128
+_QUEUE_BYTES = 2**25
 _PRODUCT_LANES, _PRODUCT_BYTES = 32, 2**26
 _COMPUTING = ("add", "dot_general", "mul", "sub")
 ACCELERATOR_BYTES = 2**30
@@ -40,8 +41,12 @@ def choose(tick: Traced, data_bytes: int, shared: Sequence[Any], size: int) -> i
 
 def lane_bytes(tick: Traced, data_bytes: int) -> int:
     """About how much one lane touches in a tick."""
-    state = sum(map(_bytes, jax.tree.leaves(tick.shapes)))
-    return data_bytes + 2 * state + 2 * _largest_intermediate(tick)
+    return data_bytes + 2 * _state_bytes(tick) + 2 * _largest_intermediate(tick)
+
+
+def queued(tick: Traced, data_bytes: int, lanes: int) -> int:
+    """The most members whose states a CPU holds at once."""
+    return max(lanes, _QUEUE_BYTES // (data_bytes + _state_bytes(tick)))
 
 
 def widest(lane: int) -> int:
@@ -77,6 +82,10 @@ def _largest_intermediate(tick: Traced) -> int:
     made = (out.aval for equation in equations(tick.program) for out in equation.outvars)
     sized = (value for value in made if hasattr(value, "size") and value.size not in shared)
     return max(map(_bytes, sized), default=0)
+
+
+def _state_bytes(tick: Traced) -> int:
+    return sum(map(_bytes, jax.tree.leaves(tick.shapes)))
 
 
 def _bytes(value: Any) -> int:

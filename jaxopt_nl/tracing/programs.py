@@ -1,6 +1,7 @@
 """Functions traced once, with everything they close over made explicit."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -56,6 +57,30 @@ def nested_programs(equation: Any) -> list[Any]:
     groups = (value if isinstance(value, tuple) else (value,) for value in equation.params.values())
     programs = (getattr(item, "jaxpr", item) for group in groups for item in group)
     return [program for program in programs if hasattr(program, "eqns")]
+
+
+def edited(program: Any, edit: Callable[[Any], Sequence[Any]]) -> Any:
+    """A program with `edit(equation)` for each equation, also within `jit` and `while_loop`."""
+
+    def lines(equation: Any) -> Sequence[Any]:
+        key = {"jit": "jaxpr", "while": "body_jaxpr"}.get(equation.primitive.name)
+        if key is None:
+            return edit(equation)
+        old = equation.params[key]
+        new = edited(old.jaxpr, edit)
+        if new is old.jaxpr:
+            return edit(equation)
+        return [equation.replace(params=equation.params | {key: old.replace(jaxpr=new)})]
+
+    found = [line for equation in program.eqns for line in lines(equation)]
+    same = len(found) == len(program.eqns) and all(map(operator.is_, found, program.eqns))
+    return program if same else program.replace(eqns=found)
+
+
+def call_of(function: Callable[..., Any], inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
+    """The equation `outputs = function(*inputs)` on a program's variables."""
+    (call,) = jax.make_jaxpr(jax.jit(function))(*(variable.aval for variable in inputs)).eqns
+    return call.replace(invars=list(inputs), outvars=list(outputs))
 
 
 def scan_counts(equation: Any) -> tuple[int, int]:

@@ -84,8 +84,8 @@ def direction(
     dz = (off_centre - at.z * dgap) / at.gap
 
     excess = max_abs(at.y * sub.sizes[:m_eq]) / steepness(sub, model)
-    # Near a solution large multipliers are simply right, and a shift is the work of rounding.
-    suspect = (system.shift > 0) & (errors.overall > eps ** (1 / 3) * sub.unit)
+    # Multipliers that have brought μ this low are right, and a shift is the work of rounding.
+    suspect = (system.shift > 0) & (sub.barrier > eps**0.5 * sub.unit)
     runaway = ((excess > RUNAWAY) & suspect) | (excess > eps**-0.6)
     runaway &= ~sub.restoring
     dy = jnp.where(runaway, 0.0, dy[:m_eq])

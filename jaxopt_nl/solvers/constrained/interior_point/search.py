@@ -77,8 +77,12 @@ class Search(NamedTuple):
         return limit / max_abs(dx / jnp.maximum(abs(x), least))
 
     def blurred(self, sub: Subproblem, theta: Array, phi: Array, eps: float) -> Array:
-        """Whether rounding may be what decides `judge`, so that the error is the better guide."""
-        flat = jnp.maximum(abs(self.slope), phi - self.merit) <= eps**0.5 * sub.unit
+        """Whether rounding may be what decides `judge`, so that the error is the better guide.
+
+        Mending a violation moves φ by that times its multiplier, however small the step.
+        """
+        worth = jnp.maximum(sub.unit, max_abs(self.base.y * sub.sizes[: self.base.y.size]))
+        flat = jnp.maximum(abs(self.slope), phi - self.merit) <= eps**0.5 * worth
         return flat & (sub.restoring | (theta <= eps**0.5))
 
     def infeasible(self, eps: float) -> Array:
