@@ -27,7 +27,7 @@ from jaxopt_nl.api.columns import unwrapped
 from jaxopt_nl.api.functions import call_user
 from jaxopt_nl.tracing.fingerprints import WITH_RULES, fingerprint
 from jaxopt_nl.tracing.modes import replaced
-from jaxopt_nl.tracing.programs import Traced, equations, trace
+from jaxopt_nl.tracing.programs import Traced, equations, inputs_of, trace
 
 _IMMUTABLE = (str, bytes, range, slice, numbers.Number, enum.Enum, np.generic, np.dtype, np.ufunc)
 _FUNCTIONS = (types.FunctionType, types.BuiltinFunctionType)
@@ -107,9 +107,8 @@ def record_whole(name: str, function: Callable[..., Any], *arguments: Any) -> Re
     shape = fingerprint(traced.program), traced.results, _rules(traced, examples)
     steady = _steady_constants(shape, traced.captured)
     kept, data = [], []
-    for mark, value, variable in zip(
-        steady, traced.captured, traced.program.constvars, strict=True
-    ):
+    variables = inputs_of(traced.program)[: len(steady)]
+    for mark, value, variable in zip(steady, traced.captured, variables, strict=True):
         # The user may later write into a NumPy array.
         value = value if isinstance(value, jax.Array) else np.array(value, variable.aval.dtype)
         kept.append(None if mark is None else value)
@@ -147,7 +146,8 @@ def _is_mutable(value: Any) -> bool:
 
 def _without_literals(traced: Traced) -> Traced:
     """The same function, with the numbers in its equations among its constants."""
-    variables, values = list(traced.program.constvars), list(traced.captured)
+    inputs, values = inputs_of(traced.program), list(traced.captured)
+    variables, arguments = inputs[: len(values)], inputs[len(values) :]
 
     def named(operand: Any) -> Any:
         if not isinstance(operand, Literal):
@@ -157,7 +157,8 @@ def _without_literals(traced: Traced) -> Traced:
         return variables[-1]
 
     lines = [line.replace(invars=list(map(named, line.invars))) for line in traced.program.eqns]
-    return Traced(values, traced.program.replace(constvars=variables, eqns=lines), traced.results)
+    program = traced.program.replace(constvars=variables, invars=arguments, eqns=lines)
+    return Traced(values, program, traced.results)
 
 
 def _rules(traced: Traced, examples: list[Any]) -> Hashable:

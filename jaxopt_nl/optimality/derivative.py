@@ -91,7 +91,8 @@ def answer(
 
             dz, push = gated(direct_effect, change, gate)
             scaled = rescaled(problem, units, offset)
-            if direct and _is_fit(problem) and problem.n <= SMALL and units is not None:
+            if direct and _is_fit(problem) and problem.n <= SMALL:
+                assert units is not None and found.residual is not None
                 residual = found.residual / units.residual + (0.0 if offset is None else offset)
                 slope = _fit_hessian(scaled, z / unit, residual)
             else:

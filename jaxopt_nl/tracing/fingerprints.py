@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxopt_nl.tracing.programs import nested_programs
+from jaxopt_nl.tracing.programs import inputs_of, nested_programs
 
 WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
 """Primitives whose rules of differentiation are not traced yet, and so are not described."""
@@ -62,7 +62,7 @@ def _program(program: Any) -> Hashable:
             for v in variables
         )
 
-    lines = [define([*program.constvars, *program.invars])]
+    lines = [define(inputs_of(program))]
     for equation in program.eqns:
         ruled = equation.primitive.name in WITH_RULES
         parameters = fingerprint(nested_programs(equation) if ruled else equation.params)

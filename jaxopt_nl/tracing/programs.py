@@ -44,6 +44,11 @@ def trace(function: Callable[..., Any], *examples: Any) -> Traced:
     return Traced(list(closed.consts), program, jax.tree.structure(shapes))
 
 
+def inputs_of(program: Any) -> list[Any]:
+    """The variables of the constants, then of the arguments. Where they meet varies with JAX."""
+    return [*program.constvars, *program.invars]
+
+
 def equations(program: Any) -> Iterator[Any]:
     """Every equation of a traced program, those of nested programs included."""
     for equation in program.eqns:
@@ -110,7 +115,7 @@ def interpret(
 
     `values` are the program's constants, then its inputs.
     """
-    known = dict(zip((*program.constvars, *program.invars), values, strict=True))
+    known = dict(zip(inputs_of(program), values, strict=True))
 
     def read(variable: Any) -> Any:
         return variable.val if isinstance(variable, Literal) else known[variable]

@@ -10,7 +10,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.sharding import ManualAxisType, NamedSharding
 
 from jaxopt_nl.linalg.control import vary, varying_axes
-from jaxopt_nl.tracing.programs import CALLS, Traced, apply, interpret, trace
+from jaxopt_nl.tracing.programs import CALLS, Traced, apply, inputs_of, interpret, trace
 
 _INLINED = CALLS | {"custom_vmap_call": "call", "checkpoint": "jaxpr", "remat2": "jaxpr"}
 
@@ -50,9 +50,9 @@ def retraced(program: Jaxpr, axes: frozenset[str], known: Sequence[Any] = ()) ->
     def replay(*values: Array) -> list[Any]:
         return vary(interpret(program, [*known, *values], functools.partial(_moved, axes)), axes)
 
-    inputs = [example(variable.aval) for variable in (*program.constvars, *program.invars)]
+    inputs = [example(variable.aval) for variable in inputs_of(program)]
     traced = trace(replay, *inputs[len(known) :])
-    variables = [*traced.program.constvars, *traced.program.invars]
+    variables = inputs_of(traced.program)
     split = len(variables) - len(program.invars)
     new = traced.program.replace(
         constvars=variables[:split], invars=variables[split:], debug_info=program.debug_info

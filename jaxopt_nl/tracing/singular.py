@@ -73,7 +73,7 @@ def _inline(equation: Any, inputs: list[Any]) -> Sequence[Any]:
 
 def _at_risk(function: Traced) -> set[int]:
     """The cusps, and what lies on a path from a source of infinities to a sink."""
-    program, moving = function.program, set(function.program.invars)
+    program, moving = function.program, {function.program.invars[-1]}
     wild: set[Any] = set()
     absorbed: set[Any] = set()
 
