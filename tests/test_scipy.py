@@ -280,3 +280,10 @@ def test_fsolve():
     assert ier == 1 and set(info) == {"nfev", "njev", "fjac", "r", "qtf", "fvec"}
     with pytest.warns(RuntimeWarning, match="NO_ROOT"):
         ours.fsolve(system, [1, 5], 9.0, columns, col_deriv=True)
+
+
+@pytest.mark.thorough
+def test_newton_cg_takes_a_secant_update():
+    result = ours.minimize(rosenbrock, [-1.2, 1], method="Newton-CG", hess=theirs.BFGS())
+    assert result.success
+    assert_allclose(result.x, 1, atol=1e-6)
