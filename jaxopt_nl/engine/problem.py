@@ -131,10 +131,6 @@ class Problem:
         G, h = jnp.where(absent[:, None], 0.0, G), jnp.where(absent, 1.0, h)
         return Quadratic(0.5 * (P + P.T), q, G, h, A, b)
 
-    def normalized(self) -> "Problem":
-        """The same problem, for a stage that reads the matrices of a QP many times."""
-        return dataclasses.replace(self, given_quadratic=self.quadratic, is_normal=True)
-
     @property
     def dtype(self) -> Any:
         """The dtype that the work happens in."""
@@ -256,3 +252,8 @@ class Problem:
 
         (value, residual), gradient = jax.value_and_grad(cost, has_aux=True)(x)
         return value, gradient, residual
+
+
+def normalized(problem: Problem) -> Problem:
+    """The same problem, for a stage that reads the matrices of a QP many times."""
+    return dataclasses.replace(problem, given_quadratic=problem.quadratic, is_normal=True)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxopt_nl.linalg.dense import all_finite, max_abs
+from jaxopt_nl.linalg.dense import all_finite, max_abs, power_of_two
 
 Operator = Callable[[Array], Array]
 
@@ -109,9 +109,7 @@ def as_square(matrix: Any) -> Array:
 def binary_scale(array: Array) -> Array:
     """A power of two near the largest magnitude, so that dividing by it is exact; 1 for zeros."""
     size = jax.lax.stop_gradient(max_abs(array))
-    usable = (size > jnp.finfo(size.dtype).tiny) & jnp.isfinite(size)
-    size = jnp.where(usable, size, 1.0)
-    return size / (2 * jnp.frexp(size)[0])
+    return power_of_two(jnp.where(size > jnp.finfo(size.dtype).tiny, size, 1.0))
 
 
 def solve_iteratively(

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxopt_nl.engine.errors import room
 from jaxopt_nl.engine.loop import Best
-from jaxopt_nl.engine.problem import Duals, Kind, Problem
+from jaxopt_nl.engine.problem import Duals, Kind, Problem, normalized
 from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.linalg.control import guard, vary, varying_axes
 from jaxopt_nl.optimality import sensitivity
@@ -153,7 +153,7 @@ def _fit_hessian(problem: Problem, x: Array, residual: Array) -> Operator:
 
 def _model(problem: Problem, best: Best, direct: bool) -> LocalModel:
     """The local model at the solution. No bound presses on a root."""
-    model = LocalModel.of(expand(problem.normalized(), best.x, best.duals, direct))
+    model = LocalModel.of(expand(normalized(problem), best.x, best.duals, direct))
     if problem.constrained and problem.bounded:
         return _released(model)
     if problem.kind is not Kind.ROOT:

@@ -13,7 +13,7 @@ from jax import Array
 from jaxopt_nl.engine import errors
 from jaxopt_nl.engine.errors import Evidence
 from jaxopt_nl.engine.loop import Best, Candidate, Finding
-from jaxopt_nl.engine.problem import Kind, Problem
+from jaxopt_nl.engine.problem import Kind, Problem, normalized
 from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.engine.status import Status, is_any
 from jaxopt_nl.linalg.control import select, uncounted, while_loop, zeros_like_result
@@ -39,7 +39,7 @@ class _Round(NamedTuple):
 
 def certify(problem: Problem, solver: Solver, candidate: Candidate) -> Finding:
     """Confirm a point, after correcting it if need be; or say why the solve has failed."""
-    problem = problem.normalized()
+    problem = normalized(problem)
     best, status, dense = candidate.best, candidate.status, is_factored(problem, solver)
     error = jnp.maximum(best.optimality, best.violation)
     # A solve that was cut off while it still made progress is not at the limit of rounding.
