@@ -91,10 +91,10 @@ def answer(
 
             dz, push = gated(direct_effect, change, gate)
             scaled = rescaled(problem, units, offset)
-            if direct and _is_fit(problem) and problem.n <= SMALL:
+            if direct and _is_small_fit(problem):
                 assert units is not None and found.residual is not None
                 residual = found.residual / units.residual + (0.0 if offset is None else offset)
-                slope = _fit_hessian(scaled, z / unit, residual)
+                slope = _fit_hessian(scaled, z / unit, residual, model.expansion.jacobian.matrix)
             else:
                 slope = jax.linearize(lambda z: _conditions(scaled, z), z / unit)[1]
 
@@ -136,19 +136,25 @@ def _is_fit(problem: Problem) -> bool:
     return problem.kind is Kind.LEAST_SQUARES and not problem.constrained
 
 
-def _fit_hessian(problem: Problem, x: Array, residual: Array) -> Operator:
+def _is_small_fit(problem: Problem) -> bool:
+    dense = problem.n <= SMALL and problem.structure is None
+    return dense and _is_fit(problem) and problem.loss == "linear"
+
+
+def _fit_hessian(problem: Problem, x: Array, residual: Array, known: Array) -> Operator:
     """v -> (J'J + Σ rᵢ∇²rᵢ)v, from one pass through the function for all the products to come.
 
-    J'J is not formed, so the weak directions survive.
+    J'J is not formed, so the weak directions survive. J has the `known` value, which was found in
+    the user's units: tangents as small as x can underflow on the way.
     """
-    weights, bend = jax.linearize(jax.grad(problem.cost), residual)
 
     def first_order(x: Array) -> tuple[Array, Array]:
         value, pull = jax.vjp(problem.residual, x)
-        return value, pull(weights)[0]
+        return value, pull(residual)[0]
 
     jacobian, curvature = jax.jacfwd(first_order)(x)
-    return lambda v: curvature @ v + bend(jacobian @ v) @ jacobian
+    jacobian = known + (jacobian - lax.stop_gradient(jacobian))
+    return lambda v: curvature @ v + (jacobian @ v) @ jacobian
 
 
 def _model(problem: Problem, best: Best, direct: bool) -> LocalModel:
