@@ -104,3 +104,56 @@ def test_the_platform_of_lowering_picks_the_program(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert from_a_cpu == module("cuda") != module("cpu")
     assert "xla_cpu" not in from_a_cpu
+
+
+def precisions(function, *arguments):
+    """The precisions of the matrix products in a function's program."""
+    lines = equations(jax.make_jaxpr(function)(*arguments).jaxpr)
+    found = [line.params["precision"] for line in lines if line.primitive.name == "dot_general"]
+    return {precision and precision[0] for precision in found}
+
+
+def test_the_users_products_run_at_the_highest_precision_unless_one_is_set():
+    def solve(W, precision=None):
+        layer = lambda z: jnp.tanh(jnp.matmul(z, W, precision=precision) + 1)
+        return nl.fixed_point(layer, jnp.zeros(3)).x
+
+    W, highest, high = np.eye(3) / 2, lax.Precision.HIGHEST, lax.Precision.HIGH
+    assert precisions(jax.grad(lambda W: solve(W).sum()), W) == {highest}
+    assert precisions(lambda W: solve(W, high), W) - {highest} == {high}
+    with jax.default_matmul_precision("high"):
+        assert precisions(solve, W) - {highest} == {high}
+
+
+@pytest.mark.thorough
+@pytest.mark.xfail(reason="The rule of gram_inverse is traced outside the precision's context.")
+def test_the_derivative_of_a_robust_covariance_runs_at_the_highest_precision():
+    t = np.linspace(0, 1, 30)
+    spread = lambda y: nl.scipy.curve_fit(lambda t, a: jnp.exp(a * t), t, y, loss="huber")[1].sum()
+    assert precisions(jax.grad(spread), t) == {lax.Precision.HIGHEST}
+
+
+def test_a_branch_without_results_is_fused():
+    def program(x):
+        lax.cond(x[0] > 0, lambda: None, lambda: None)
+        return 2 * x
+
+    xs = RNG.normal(size=(5, 12))
+    np.testing.assert_array_equal(jax.jit(lambda xs: fused(program, xs, 36))(xs)[0], 2 * xs)
+
+
+@pytest.mark.thorough
+def test_a_fit_through_diffrax_in_the_pool_of_an_accelerator(monkeypatch):
+    import diffrax
+
+    def residual(rate, end):
+        term = diffrax.ODETerm(lambda t, y, rate: -rate * y)
+        path = diffrax.diffeqsolve(term, diffrax.Euler(), 0.0, 1.0, 0.25, 1.0, rate, max_steps=8)
+        return path.ys - end
+
+    monkeypatch.setattr(pool, "_on_cpu", narrowing.solve)
+    rates = np.array([0.5, 2.0])
+    with jax.numpy_dtype_promotion("standard"):
+        fits = jax.vmap(lambda end: nl.least_squares(residual, 1.0, (end,)))((1 - rates / 4) ** 4)
+    assert fits.success.all()
+    np.testing.assert_allclose(fits.x, rates, rtol=1e-7)

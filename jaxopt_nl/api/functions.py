@@ -53,9 +53,14 @@ def flatten_function(
 
 
 def call_user(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)` within a trace, with advice if it cannot be traced."""
+    """`function(*arguments)` within a trace, with advice if it cannot be traced.
+
+    Its matrix products run at the highest precision, unless the user has set one. A GPU's default
+    keeps three digits, which no tolerance allows for.
+    """
     try:
-        return debugging.noted(call_on_numbers, function, *arguments)
+        with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+            return debugging.noted(call_on_numbers, function, *arguments)
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"{name} uses a Python `if`, `and`, `or`, `max` or `min` on a traced value: "

@@ -109,6 +109,8 @@ class Fuser:
 
     def _results(self, equation: Any, inputs: list[Any]) -> list[Any]:
         name, params = equation.primitive.name, equation.params
+        if not equation.outvars:
+            return []
         if guards_library(equation) and self._is_tiny(equation):
             return [jnp.zeros(equation.outvars[0].aval.shape, bool)]
         if name in CALLS:

@@ -10,16 +10,18 @@ from jax import Array, lax
 
 from jaxopt_nl.linalg import loops
 from jaxopt_nl.linalg.control import vary, varying_axes
-from jaxopt_nl.runtime.primitives import FOLDS, LIBRARY_REDUCTION, product_axes, product_sizes
+from jaxopt_nl.runtime.primitives import (
+    FOLDS,
+    LIBRARY_REDUCTION,
+    NESTING,
+    SCATTERS,
+    product_axes,
+    product_sizes,
+)
 from jaxopt_nl.runtime.tuning import folded
 from jaxopt_nl.tracing.programs import CALLS, apply, interpret, nested_programs, scan_counts
 
 _CALLS = CALLS | {"custom_vmap_call": "call"}
-
-NESTING = frozenset({*_CALLS, "cond", "custom_linear_solve", "scan", "while"})
-"""Primitives that only run other programs."""
-
-_SCATTERS = {"scatter", "scatter-add", "scatter-mul", "scatter-min", "scatter-max", "scatter-sub"}
 _LARGEST_PRODUCT = 2**18  # Multiplications in a matrix product, beyond which a library is faster.
 
 
@@ -51,7 +53,7 @@ def handles(equation: Any) -> bool:
         return _slab(equation)[1] > 0
     if name in loops.PRIMITIVES:
         return loops.suits(name, equation.invars[0].aval)
-    if name in _SCATTERS:
+    if name in SCATTERS:
         return not equation.params["dimension_numbers"].operand_batching_dims
     if name != "dot_general":
         return False
@@ -82,7 +84,7 @@ def _results(equation: Any, inputs: list[Any]) -> list[Any]:
     if name in loops.PRIMITIVES:
         return jax.tree.leaves(loops.PRIMITIVES[name](*inputs, **equation.params))
     if _needs_loop(equation):
-        by_parts = _scatter if name in _SCATTERS else _fold if name in FOLDS else _product
+        by_parts = _scatter if name in SCATTERS else _fold if name in FOLDS else _product
         return [by_parts(equation, *inputs)]
     return apply(equation, *inputs)
 
@@ -90,7 +92,7 @@ def _results(equation: Any, inputs: list[Any]) -> list[Any]:
 def _needs_loop(equation: Any) -> bool:
     if equation.primitive.name in loops.PRIMITIVES:
         return True
-    if equation.primitive.name in _SCATTERS:
+    if equation.primitive.name in SCATTERS:
         return len(equation.invars[1].aval.shape) > 1
     if equation.primitive.name in FOLDS:
         return equation.invars[0].aval.size >= LIBRARY_REDUCTION

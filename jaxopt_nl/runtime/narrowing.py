@@ -17,7 +17,7 @@ from jaxopt_nl.linalg.control import fori_loop, varying_axes, while_loop
 from jaxopt_nl.runtime import batches, width
 from jaxopt_nl.runtime.batches import Batch
 from jaxopt_nl.runtime.fusing import Fuser, pack
-from jaxopt_nl.runtime.primitives import is_small_and_whole
+from jaxopt_nl.runtime.primitives import KNOWN, is_small_and_whole
 from jaxopt_nl.tracing.programs import Traced, equations, trace
 
 _ENTRYWISE = 6000  # The most operations on entries in one stage. Each is compiled on its own.
@@ -38,8 +38,9 @@ def solve(batch: Batch, arrays: Sequence[Array]) -> Outcome:
 class _Pool:
     """The stages of a machine on any number of lanes.
 
-    Its state is a `State` whose leaves are what a `Fuser` carries. A program that is large, or
-    sharded, is batched by `vmap` instead, with the lanes on the first axis.
+    Its state is a `State` whose leaves are what a `Fuser` carries. A program that is large or
+    sharded, or has an unknown primitive, is batched by `vmap` instead, with the lanes on the first
+    axis.
     """
 
     def __init__(self, batch: Batch, arrays: Sequence[Array], lane: int) -> None:
@@ -48,9 +49,7 @@ class _Pool:
         self.own, self.lane, self.batch = list(map(any, batch.axes)), lane, batch
         mesh = jax.sharding.get_abstract_mesh()
         self.fused = not (mesh.explicit_axes or varying_axes(self.kinds)) and all(
-            is_small_and_whole(equation) and not equation.effects
-            for stage in program
-            for equation in equations(stage.program)
+            _can_fuse(equation) for stage in program for equation in equations(stage.program)
         )
         self.axis = -1 if self.fused else 0
         # Two ticks in a pass save the copies and the counter of one, but are compiled twice.
@@ -153,6 +152,11 @@ class _Pool:
         fuser = Fuser(count, self.tiny)
         values = fuser.values(state, self.kinds)
         return jax.tree.unflatten(self.structure, map(fuser.whole, values, self.kinds))
+
+
+def _can_fuse(equation: Any) -> bool:
+    known = equation.primitive.name in KNOWN
+    return known and is_small_and_whole(equation) and not equation.effects
 
 
 def _tiny(stage: Traced, wanted: int) -> int:

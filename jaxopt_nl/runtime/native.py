@@ -18,23 +18,20 @@ from jax import Array, lax
 from jaxopt_nl.linalg import kernel
 from jaxopt_nl.linalg.control import vary, varying_axes
 from jaxopt_nl.runtime import looping
-from jaxopt_nl.runtime.primitives import ELEMENTWISE, LIBRARY_REDUCTION, is_small_and_whole
+from jaxopt_nl.runtime.primitives import (
+    ELEMENTWISE,
+    LIBRARY_REDUCTION,
+    MOVING,
+    NESTING,
+    REDUCTIONS,
+    is_small_and_whole,
+)
 from jaxopt_nl.tracing.modes import replaced
 from jaxopt_nl.tracing.programs import Traced, trace
 
 T = TypeVar("T")
 
-_MOVING = """
-    bitcast_convert_type broadcast_in_dim concatenate dynamic_slice dynamic_update_slice gather iota
-    optimization_barrier pad platform_index pvary reshape reshard rev slice split squeeze stack tile
-    transpose unstack
-"""
-_REDUCING = """
-    argmax argmin cummax cummin cumprod cumsum reduce reduce_and reduce_max reduce_min reduce_or
-    reduce_prod reduce_sum
-"""
-_ALLOWED = ELEMENTWISE | frozenset(_MOVING.split()) | looping.NESTING
-_REDUCTIONS = frozenset(_REDUCING.split())
+_ALLOWED = ELEMENTWISE | MOVING | NESTING
 
 # The time to compile one function grows with the square of its loops, and is a minute by here.
 _MOST_LOOPS = 6000
@@ -73,13 +70,13 @@ def run(function: Callable[[], T]) -> T:
 def _is_loop(equation: Any) -> bool:
     """Whether an operation is on more than a few entries. Others compile fastest in one kernel."""
     long = any(getattr(result.aval, "size", 0) > _FEW for result in equation.outvars)
-    return long and equation.primitive.name not in looping.NESTING
+    return long and equation.primitive.name not in NESTING
 
 
 def _fits(equation: Any) -> bool:
     name = equation.primitive.name
     if not is_small_and_whole(equation):
         return False
-    if name in _REDUCTIONS and equation.invars[0].aval.size < LIBRARY_REDUCTION:
+    if name in REDUCTIONS and equation.invars[0].aval.size < LIBRARY_REDUCTION:
         return True
     return name in _ALLOWED or looping.handles(equation)

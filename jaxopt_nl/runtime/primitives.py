@@ -5,6 +5,9 @@ from typing import Any
 
 from jax import lax
 
+from jaxopt_nl.tracing.lapack import ROUTINES
+from jaxopt_nl.tracing.programs import CALLS
+
 _ELEMENTWISE = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
     convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
@@ -13,6 +16,35 @@ _ELEMENTWISE = """
     shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor
 """
 ELEMENTWISE = frozenset(_ELEMENTWISE.split())
+
+_MOVING = """
+    bitcast_convert_type broadcast_in_dim concatenate dynamic_slice dynamic_update_slice gather iota
+    optimization_barrier pad platform_index pvary reshape reshard rev slice split squeeze stack tile
+    transpose unstack
+"""
+MOVING = frozenset(_MOVING.split())
+
+_REDUCING = """
+    argmax argmin cummax cummin cumprod cumsum reduce reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum
+"""
+REDUCTIONS = frozenset(_REDUCING.split())
+
+SCATTERS = frozenset(f"scatter{kind}" for kind in ("", "-add", "-mul", "-min", "-max", "-sub"))
+
+NESTING = frozenset({*CALLS, "cond", "custom_linear_solve", "custom_vmap_call", "scan", "while"})
+"""Primitives that only run other programs."""
+
+_OTHERS = """
+    bessel_i0e bessel_i1e clz conv_general_dilated cumlogsumexp dot_general fft igamma igammac
+    lu_pivots_to_permutation name polygamma population_count reduce_precision reduce_window_max
+    reduce_window_min reduce_window_sum regularized_incomplete_beta remat2 sort top_k zeta
+"""
+KNOWN = ELEMENTWISE.union(MOVING, REDUCTIONS, SCATTERS, NESTING, ROUTINES, _OTHERS.split())
+"""Primitives whose batching rule treats each member on its own.
+
+Those of other libraries need not: Equinox has some that reduce over a batch, or refuse one.
+"""
 
 FOLDS: dict[str, Any] = {
     "reduce_and": lax.bitwise_and,
