@@ -64,6 +64,8 @@ from jaxopt_nl.solvers.unconstrained.trust_region import TrustRegion
 
 _flax.register_solutions()
 
+__version__ = "0.3.0"
+
 __all__ = [
     "ActiveSet",
     "ActiveSetQP",

@@ -49,6 +49,13 @@ def test_names_and_signatures_are_as_pinned():
     assert describe() == PIN.read_text().splitlines()
 
 
+def test_the_version_is_the_latest_in_the_changelog():
+    assert (
+        re.findall(r"^## (\S+)", (DOCS.parent / "CHANGELOG.md").read_text(), re.M)[0]
+        == nl.__version__
+    )
+
+
 def test_everything_public_is_in_the_reference_and_every_solver_in_the_list():
     listed = set(re.findall(r"^::: jaxopt_nl\.(\S+)", (DOCS / "reference.md").read_text(), re.M))
     solvers = (DOCS / "solvers.md").read_text()
