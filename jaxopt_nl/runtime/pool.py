@@ -15,22 +15,26 @@ from jax.custom_batching import custom_vmap
 
 from jaxopt_nl.engine.loop import Machine, Outcome, Progress, State
 from jaxopt_nl.linalg.control import vary, varying_axes
-from jaxopt_nl.runtime import batches, narrowing, native, refilling, tuning, width
+from jaxopt_nl.runtime import batches, empties, narrowing, native, refilling, tuning, width
 from jaxopt_nl.runtime.batches import Batch, Program
 from jaxopt_nl.runtime.platforms import by_platform
 from jaxopt_nl.runtime.shards import per_shard
 from jaxopt_nl.tracing.lapack import call_guarded
-from jaxopt_nl.tracing.programs import equations, trace
+from jaxopt_nl.tracing.programs import Traced, equations, trace
 
 _HOST_CALLS = ("debug_callback", "debug_print", "io_callback")
 
 
 def compile_machine(machine: Machine) -> Program:
     """Trace each function of the machine once. The jit makes replaying them cheap."""
+
+    def traced(function: Callable[..., Any], *examples: Any) -> Traced:
+        return empties.uncaptured(trace(jax.jit(function), *examples), *examples)
+
     with jax.default_matmul_precision("highest"):
-        init = trace(jax.jit(machine.init))
-        tick = trace(jax.jit(machine.tick), init.shapes)
-        return Program(init, tick, trace(jax.jit(machine.settle), init.shapes.progress))
+        init = traced(machine.init)
+        tick = traced(machine.tick, init.shapes)
+        return Program(init, tick, traced(machine.settle, init.shapes.progress))
 
 
 def run(machine: Machine) -> Outcome:
@@ -47,7 +51,7 @@ def run(machine: Machine) -> Outcome:
     tick = equations(assemble(list(distinct.values())).tick.program)
     serial = any(line.effects and line.primitive.name in _HOST_CALLS for line in tick)
     batch = Batch(assemble, (), ((),) * len(distinct), serial)
-    return _batchable(batch, lax.stop_gradient(list(distinct.values())))
+    return empties.saved(_batchable(batch, lax.stop_gradient(list(distinct.values()))))
 
 
 def _batchable(batch: Batch, arrays: Sequence[Array]) -> Outcome:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxopt_nl.linalg.control import vary, varying_axes
+from jaxopt_nl.runtime import empties
 from jaxopt_nl.tracing.programs import Traced, equations
 from jaxopt_nl.tracing.retyping import retraced
 
@@ -61,9 +62,9 @@ def mesh_of(tree: Any) -> AbstractMesh:
 def entering(mesh: AbstractMesh, function: Callable[[Any], T], tree: Any) -> T:
     """`function(tree)` as if under `jax.set_mesh`, without which JAX cannot batch over the mesh."""
     if not must_enter(mesh):
-        return function(tree)
+        return empties.rematerialized(function, tree)
     with jax.sharding.use_abstract_mesh(mesh):
-        return function(_admit(tree, mesh))
+        return empties.rematerialized(function, _admit(tree, mesh))
 
 
 def must_enter(mesh: AbstractMesh) -> bool:
