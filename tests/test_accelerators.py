@@ -9,6 +9,7 @@ import pytest
 from jax import lax
 
 import jaxopt_nl as nl
+from jaxopt_nl.api import cache
 from jaxopt_nl.linalg.control import rarely
 from jaxopt_nl.linalg.dense import max_abs
 from jaxopt_nl.runtime import narrowing, pool, width
@@ -88,6 +89,7 @@ def test_a_grid_in_chunks_through_a_pool_that_narrows(fused, monkeypatch):
     monkeypatch.setattr(narrowing, "is_small_and_whole", lambda _: fused)
     monkeypatch.setattr(width, "ACCELERATOR_LANES", 20)
     monkeypatch.setattr(width, "narrowed", lambda count, lane: [count, 5])
+    cache.clear()
     found = run()
     assert set(np.ravel(status)) == {nl.Status.SUCCESS, nl.Status.MAX_STEPS}
     np.testing.assert_array_equal(found[:2], [status, steps])
@@ -102,6 +104,7 @@ def test_the_platform_of_lowering_picks_the_program(monkeypatch):
 
     from_a_cpu = module("cuda")
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    cache.clear()
     assert from_a_cpu == module("cuda") != module("cpu")
     assert "xla_cpu" not in from_a_cpu
 

@@ -218,16 +218,17 @@ def test_new_args_neither_trace_nor_compile(caplog):
     assert_allclose([solution.x for solution in solutions], np.arange(100) + 0.5)
 
 
-def test_the_cache_is_bounded_and_lets_functions_die(monkeypatch):
+def test_the_cache_is_bounded_and_lets_functions_and_their_data_die(monkeypatch):
     monkeypatch.setattr(cache, "CAPACITY", 3)
-    functions = [lambda x, k=k: (x - k) ** 2 for k in range(5)]
+    data = jnp.ones(2)
+    functions = [lambda x, k=k, data=data: jnp.sum((x - data) ** (2 * k)) for k in range(1, 6)]
     for fun in functions:
         jax.eval_shape(lambda fun=fun: nl.minimize(fun, 0.0))
     assert len(cache._entries) == 3
-    last = weakref.ref(fun)
-    del fun, functions
+    last = weakref.ref(fun), weakref.ref(data)
+    del fun, functions, data
     gc.collect()
-    assert last() is None and not cache._entries
+    assert [reference() for reference in last] == [None, None]
 
 
 @pytest.mark.parametrize("lanes", [None, 24, 1024], ids=["default", "pool", "wide pool"])

@@ -11,8 +11,12 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from jaxopt_nl.api import checks, stream
+from jaxopt_nl.api import checks, debugging, stream
+from jaxopt_nl.api.cache import unwrap, wrap
+from jaxopt_nl.api.columns import unmasked, unwrapped
+from jaxopt_nl.api.replay import Replay, arrays_of, record_as_is
 from jaxopt_nl.runtime.shards import mesh_of, typed_as
+from jaxopt_nl.tracing.fingerprints import Program
 
 
 def batch(
@@ -26,7 +30,8 @@ def batch(
     """Like `jax.jit(jax.vmap(f, in_axes))`, with the batch divided among the devices.
 
     Each device solves its share in a pool of its own and never waits for another. The batch may
-    have any size, and the result can be differentiated.
+    have any size, and the result can be differentiated. Unlike `jax.jit`, it sees a change in the
+    closure or the globals of `f`. An array with masked entries is refused.
 
     Args:
         f: The function of one member: any JAX function, usually one that calls a solver.
@@ -53,11 +58,12 @@ def batch(
         raise ValueError(f"chunk_size must be a positive integer or None, not {chunk_size!r}.")
     if checks.flag("progress", progress):
         stream.require_tqdm()
-    compiled = jax.jit(functools.partial(_spread, f), static_argnums=(0, 1, 2))
+    compiled = jax.jit(lambda *given: _replayed(*given), static_argnums=0)
 
     @functools.wraps(f, updated=())
     def batched(*args: Any, **kwargs: Any) -> Any:
         leaves, structure = jax.tree.flatten((args, kwargs))
+        leaves = [unmasked("An argument of the batch", leaf) for leaf in leaves]
         leaves, mapped = _batch_axis_first(leaves, _axes(in_axes, args, kwargs))
         devices = _choose_mesh(leaves) if mesh is None else mesh
         size = len(leaves[mapped.index(True)])
@@ -66,8 +72,18 @@ def batch(
             pairs = zip(leaves, mapped, strict=True)
             return [_place(leaf, devices, own) if own is which else leaf for leaf, own in pairs]
 
+        whole = functools.partial(_spread, f, structure, mapped, devices)
+        records: dict[Any, Replay] = {}  # All chunks share one trace.
+
         def run(leaves: list[Any]) -> Any:
-            return compiled(structure, mapped, devices, placed(leaves, True))
+            leaves = list(map(unwrapped, placed(leaves, True)))
+            if debugging.wants_values():
+                return whole(leaves)
+            arrays = arrays_of(leaves)
+            if (kinds := tuple(map(jax.typeof, arrays))) not in records:
+                records[kinds] = record_as_is(whole, (leaves,))
+            program, constants = records[kinds].program, records[kinds].constants
+            return unwrap((compiled if program.key else _replayed)(program, constants, arrays))
 
         leaves = placed(leaves, False)
         if size == 0 or (chunk_size is None and not progress):
@@ -76,6 +92,10 @@ def batch(
         return stream.in_chunks(run, leaves, mapped, chunk, progress, host=chunk_size is not None)
 
     return batched
+
+
+def _replayed(program: Program, constants: list[Any], arrays: list[Any]) -> Any:
+    return wrap(Replay(program, constants, [])(arrays))
 
 
 def _axes(in_axes: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[int | None]:

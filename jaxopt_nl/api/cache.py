@@ -1,18 +1,19 @@
 """A jit for arguments of any kind, whose cache is bounded and lets go of dead functions."""
 
-import abc
 import collections
 import dataclasses
 import inspect
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxopt_nl.api import debugging
 from jaxopt_nl.api.columns import NUMPY, unwrapped
+from jaxopt_nl.linalg import kernel
 from jaxopt_nl.runtime.shards import entering, mesh_of
 
 CAPACITY = 128
@@ -23,23 +24,27 @@ _lock = threading.RLock()
 
 
 @jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Static:
     """A value that passes through transformations as part of the tree's structure."""
 
     value: Any
 
+    def __hash__(self) -> int:
+        return hash(self.value)
 
-class Changeable(abc.ABC):
-    """A node of a reading whose functions may behave otherwise than when they were last traced."""
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Static) and _identity(self.value) == _identity(other.value)
 
-    @abc.abstractmethod
-    def may_change(self) -> bool:
-        """Whether the identities of the leaves fail to identify the program."""
 
-    @abc.abstractmethod
-    def recorded(self) -> Any:
-        """An equal node that does not change, or None if there is none."""
+def _identity(value: Any) -> tuple[Any, ...]:
+    """What tells 2 from 2.0 and 0.0 from -0.0, which Python finds equal and a trace does not."""
+    return type(value), repr(value) if isinstance(value, float | complex | np.inexact) else value
+
+
+def clear() -> None:
+    """Forget every compiled call."""
+    _entries.clear()
 
 
 def is_dynamic(leaf: Any) -> bool:
@@ -88,49 +93,24 @@ class _Variant:
 
 
 def _call(function: Callable[[Any], Any], readings: Iterable[Any]) -> Any:
-    failed: list[_Entry] = []
     error: Exception | None = None
-    for entry, arrays in _candidates(function, readings):
-        if isinstance(entry, Exception):
-            error = entry
-            continue
-        try:
-            result = entry.compiled(*arrays)
-        except Exception as problem:
-            error = problem
-            failed.append(entry)
-            continue
-        for loser in failed:
-            loser.superseded = True
-        entry.superseded = False
-        return unwrap(result) if entry.returns_static else result
-    assert error is not None
-    raise error
-
-
-def _candidates(
-    function: Callable[[Any], Any], readings: Iterable[Any]
-) -> Iterator[tuple["_Entry | Exception", list[Any]]]:
-    """Each reading's entry and arrays, or why it has none. Those that once failed come last."""
-    doubtful = []
     for reading in readings:
         try:
             entry, arrays = _find(function, reading)
+            result = entry.compiled(*arrays)
         except Exception as problem:
-            yield problem, []
-            continue
-        if entry.superseded:
-            doubtful.append((entry, arrays))
+            error = problem
         else:
-            yield entry, arrays
-    yield from doubtful
+            return unwrap(result) if entry.returns_static else result
+    assert error is not None
+    raise error
 
 
 class _Handle:
     """A hashable stand-in for a leaf that is not traced. It holds functions weakly."""
 
     def __init__(self, leaf: Any) -> None:
-        self.identity: Any = (type(leaf), leaf)
+        self.identity: Any = _identity(leaf)
         self.get: Callable[[], Any] = lambda: leaf
         self.owner = leaf.__self__ if inspect.ismethod(leaf) else leaf
         if callable(leaf):
@@ -148,7 +128,6 @@ class _Entry:
     """One compiled call."""
 
     def __init__(self, function: Callable[[Any], Any], structure: Any, getters: list[Any]) -> None:
-        self.superseded = False  # Whether tracing failed, while a later reading worked.
         self.returns_static = False
         self.watchers: list[Any] = []
         this = weakref.proxy(self)
@@ -165,11 +144,12 @@ class _Entry:
 
 
 def _find(function: Callable[[Any], Any], reading: Any) -> tuple[_Entry, list[Any]]:
-    """The entry of a reading, and its arrays. Only a reading that cannot change is ever stored."""
+    """The entry of a reading, and its arrays."""
     leaves, structure = jax.tree.flatten(reading)
     handles = [None if is_dynamic(leaf) else _Handle(leaf) for leaf in leaves]
     arrays = [unwrapped(leaf) for leaf, own in zip(leaves, handles, strict=True) if own is None]
-    key = (function, structure, tuple(handle and handle.identity for handle in handles))
+    identities = tuple(handle and handle.identity for handle in handles)
+    key = function, structure, identities, kernel.is_available()
     if debugging.wants_values():
         return _Entry(function, structure, [handle and handle.get for handle in handles]), arrays
     with _lock:
@@ -180,13 +160,6 @@ def _find(function: Callable[[Any], Any], reading: Any) -> tuple[_Entry, list[An
             cacheable = True
         except (TypeError, ValueError):
             cacheable = False
-    nodes, outer = jax.tree.flatten(reading, is_leaf=lambda node: isinstance(node, Changeable))
-    changing = [isinstance(node, Changeable) and node.may_change() for node in nodes]
-    if any(changing):
-        steady = [n.recorded() if own else n for n, own in zip(nodes, changing, strict=True)]
-        if all(node is not None for node in steady):
-            return _find(function, jax.tree.unflatten(outer, steady))
-        cacheable = False
     entry = _Entry(function, structure, [handle and handle.get for handle in handles])
     if cacheable:
         owners = [handle.owner for handle in handles if handle and handle.owner is not None]

@@ -1,7 +1,8 @@
 """A call to a front door, with its arguments checked, as a pytree."""
 
 import dataclasses
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -10,20 +11,28 @@ import numpy as np
 
 from jaxopt_nl.api import checks, debugging, observations, replay
 from jaxopt_nl.api.bounds import Sides, is_number_list, read_bounds
-from jaxopt_nl.api.cache import Changeable, wrap
-from jaxopt_nl.api.columns import as_numbers, is_column
+from jaxopt_nl.api.cache import wrap
+from jaxopt_nl.api.columns import as_numbers, is_column, unmasked
 from jaxopt_nl.engine.layout import Layout
 from jaxopt_nl.engine.losses import LOSSES
 from jaxopt_nl.engine.problem import Kind
 from jaxopt_nl.engine.solver import Solver
+from jaxopt_nl.linalg.control import tracks_variation
 from jaxopt_nl.optimality.sensitivity import Implicit
 from jaxopt_nl.runtime.shards import mesh_of
+
+_FEW_UNKNOWNS = 32  # With fewer, a solve is dense whatever its pattern.
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Call(Changeable):
-    """Everything that the user passed."""
+class Call:
+    """Everything that the user passed.
+
+    Attributes:
+        version: None until the functions have been recorded. Then it is what, beside the other
+            fields, identifies the compiled call.
+    """
 
     kind: Kind = dataclasses.field(metadata={"static": True})
     loss: str = dataclasses.field(metadata={"static": True})
@@ -44,30 +53,7 @@ class Call(Changeable):
     warm_start: Any
     callback: Any
     derivative: Implicit | None
-
-    def may_change(self) -> bool:
-        return replay.may_change((self.fun, self.args, self.eq, self.ineq))
-
-    def recorded(self) -> "Call | None":
-        mesh, layout = mesh_of(self), Layout.of(self.x0)
-        # A record holds for one type of each argument. Minibatches and meshes call for others.
-        sampled = self.solver is not None and self.solver.minibatch is not None
-        typed = mesh.explicit_axes or mesh.manual_axes
-        if sampled or typed or debugging.wants_values() or not layout.size:
-            return None
-        pairs = zip(jax.tree.leaves(self.x0), layout.slots, strict=True)
-        x = layout.structure.unflatten(
-            leaf if slot is None else np.empty(slot.shape, slot.dtype) for leaf, slot in pairs
-        )
-        if self.fun is observations.residual:
-            return dataclasses.replace(self, args=observations.recorded(x, *self.args))
-        names = {"fun": function_name(self.kind), "eq": "eq", "ineq": "ineq"}
-        records = {
-            field: replay.record(name, getattr(self, field), x, *self.args)
-            for field, name in names.items()
-            if getattr(self, field) is not None
-        }
-        return dataclasses.replace(self, args=replay.arrays_only(self.args), **records)
+    version: Any = None
 
 
 def describe(
@@ -96,6 +82,8 @@ def describe(
         raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}, not {loss!r}.")
     if derivative is not None and not isinstance(derivative, Implicit):
         raise TypeError(f"derivative must be an nl.Implicit(...) or None, not {derivative!r}.")
+    x0, args, bounds = unmasked("x0", x0), unmasked("args", args), unmasked("bounds", bounds)
+    fun, eq, ineq = unmasked("The data of a function", (fun, eq, ineq))
     max_steps = checks.step_limit(max_steps)
     if checks.flag("history", history) and not checks.is_concrete(max_steps):
         raise TypeError("history=True needs max_steps as a Python integer, to size the history.")
@@ -128,6 +116,73 @@ def function_name(kind: Kind) -> str:
 
 
 def readings(call: Call) -> Iterator[Call]:
+    """The ways to read a call in which its functions can be traced, with those as they are now."""
+    if call.version is not None or call.kind is Kind.QP:
+        yield call
+        return
+    error: Exception | None = None
+    found = False
+    for variant in _variants(call):
+        try:
+            reading = _recorded(variant)
+        except Exception as problem:
+            error = problem
+        else:
+            found = True
+            yield reading
+    if found or error is None:
+        return
+    if not isinstance(error, replay.FailedBefore):
+        raise error
+    error.forget()
+    yield _recorded(variant)
+
+
+def _recorded(call: Call) -> Call:
+    """The call with records in place of its functions, or else with the version of those.
+
+    A record holds for one type of each argument, and minibatches and typed meshes call for several.
+    """
+    layout = Layout.of(call.x0)
+    if debugging.wants_values() or not layout.size:
+        return call
+    sampled = call.solver is not None and call.solver.minibatch is not None
+    if not sampled and not _is_typed(call):
+        recorded = _with_records(call, layout, lambda _, slot: np.empty(slot.shape, slot.dtype))
+        if not _is_typed(recorded):
+            return recorded
+    try:
+        probe = _with_records(call, layout, lambda leaf, slot: jnp.asarray(leaf, slot.dtype))
+        version: Any = replay.version(probe)
+    except Exception:  # Whether such a function can be traced shows in the solve.
+        version = replay.UNKNOWN
+    return dataclasses.replace(call, version=version)
+
+
+def _is_typed(call: Call) -> bool:
+    """Whether the types of arrays say how they are sharded, or whether they differ by device."""
+    mesh = mesh_of(call)
+    return bool(mesh.explicit_axes or (mesh.manual_axes and tracks_variation()))
+
+
+def _with_records(call: Call, layout: Layout, example: Callable[[Any, Any], Any]) -> Call:
+    pairs = zip(jax.tree.leaves(call.x0), layout.slots, strict=True)
+    x = layout.structure.unflatten(v if slot is None else example(v, slot) for v, slot in pairs)
+    record = functools.partial(replay.record, sparse=layout.size >= _FEW_UNKNOWNS)
+    if call.fun is observations.residual:
+        return dataclasses.replace(
+            call, args=observations.recorded(record, x, *call.args), version=()
+        )
+    names = {"fun": function_name(call.kind), "eq": "eq", "ineq": "ineq"}
+    records = {
+        field: record(name, getattr(call, field), x, *call.args)
+        for field, name in names.items()
+        if getattr(call, field) is not None
+    }
+    return dataclasses.replace(call, args=(*replay.arrays_of(call.args),), version=(), **records)
+
+
+def _variants(call: Call) -> Iterator[Call]:
     """The call, then other ways to read it in case the user's function cannot be traced.
 
     Python numbers in `args` are traced, so that new values do not compile again, unless the

@@ -1,5 +1,6 @@
 """Columns of data as they come from lists, data frames and databases."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,13 +12,13 @@ NUMPY = (np.ndarray, np.generic)
 def is_column(leaf: Any) -> bool:
     """Whether a leaf stands for an array, but is not one that JAX takes."""
     if isinstance(leaf, np.ndarray):
-        return leaf.dtype == object
+        return leaf.dtype == object or isinstance(leaf, np.ma.MaskedArray)
     return hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array | np.generic | type)
 
 
 def as_numbers(column: Any) -> np.ndarray:
-    """An array. Objects that are numbers become numbers, and None becomes NaN."""
-    array = np.asarray(column)
+    """An array. Objects that are numbers become numbers, and None or a masked entry becomes NaN."""
+    array = np.asarray(_map_masked(_filled, column))
     if array.dtype != object or any(isinstance(item, str | bytes) for item in array.flat):
         return array
     plain = np.array(array.tolist()) if all(map(np.isscalar, array.flat)) else array
@@ -27,6 +28,30 @@ def as_numbers(column: Any) -> np.ndarray:
         return array.astype(float)
     except (TypeError, ValueError):
         return array
+
+
+def unmasked(name: str, tree: Any) -> Any:
+    """The tree with plain arrays for masked ones, none of whose entries may be masked."""
+
+    def plain(array: np.ma.MaskedArray) -> np.ndarray:
+        if np.ma.is_masked(array):
+            raise ValueError(
+                f"{name} has masked entries, and JAX has no masks: pass array.filled(np.nan), "
+                "which curve_fit can omit, or pass the mask as an array of its own."
+            )
+        return array.data
+
+    return _map_masked(plain, tree)
+
+
+def _map_masked(function: Callable[[np.ma.MaskedArray], np.ndarray], tree: Any) -> Any:
+    if not any(isinstance(leaf, np.ma.MaskedArray) for leaf in jax.tree.leaves(tree)):
+        return tree
+    return jax.tree.map(lambda v: function(v) if isinstance(v, np.ma.MaskedArray) else v, tree)
+
+
+def _filled(array: np.ma.MaskedArray) -> np.ndarray:
+    return np.where(array.mask, np.nan, array.data) if np.ma.is_masked(array) else array.data
 
 
 def unwrapped(leaf: Any) -> Any:

@@ -1,6 +1,8 @@
 """The user's functions, traced once into flat form."""
 
+import operator
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +13,7 @@ from jaxopt_nl.api import debugging
 from jaxopt_nl.api.cache import wrap
 from jaxopt_nl.api.integers import call_on_numbers
 from jaxopt_nl.engine.layout import Layout
+from jaxopt_nl.tracing.fingerprints import Program
 from jaxopt_nl.tracing.lapack import guarded
 from jaxopt_nl.tracing.modes import in_both_modes
 from jaxopt_nl.tracing.programs import trace
@@ -52,15 +55,21 @@ def flatten_function(
     return Flattened(in_both_modes(traced, x), layouts[0])
 
 
-def call_user(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)` within a trace, with advice if it cannot be traced.
+def precisely() -> AbstractContextManager[Any]:
+    """A context for matrix products at the highest precision, unless the user has set one.
 
-    Its matrix products run at the highest precision, unless the user has set one. A GPU's default
-    keeps three digits, which no tolerance allows for.
+    A GPU's default keeps three digits, which no tolerance allows for.
     """
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+
+
+def call_user(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)` within a trace, with advice if it cannot be traced."""
+    recorded = any(isinstance(leaf, Program) for leaf in jax.tree.leaves((function, arguments)))
     try:
-        with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
-            return debugging.noted(call_on_numbers, function, *arguments)
+        with precisely():
+            call = operator.call if recorded else call_on_numbers
+            return debugging.noted(call, function, *arguments)
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"{name} uses a Python `if`, `and`, `or`, `max` or `min` on a traced value: "

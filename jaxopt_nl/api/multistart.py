@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxopt_nl.api import checks
 from jaxopt_nl.api.cache import Static, call_compiled, unwrap, wrap
 from jaxopt_nl.api.call import Call, describe, readings
+from jaxopt_nl.api.columns import unmasked
 from jaxopt_nl.api.prepare import conclude, prepare
 from jaxopt_nl.engine.layout import Layout, is_numeric
 from jaxopt_nl.engine.loop import Outcome
@@ -102,7 +103,7 @@ def multistart(
     if key is None:
         if samples is not None:
             raise ValueError("samples needs a key to draw with: pass key=jax.random.key(0).")
-        x0, given = _read_starts(x0)
+        x0, given = _read_starts(unmasked("x0", x0))
     else:
         _check_key(key)
         samples, given = _read_samples(samples), None

@@ -33,8 +33,8 @@ def minimize(
 ) -> Solution:
     """Find a local minimum of f(x) subject to eq(x) = 0, ineq(x) >= 0 and lower <= x <= upper.
 
-    The call works under `jit`, `vmap`, `grad` and `jvp`. Outside `jit` it compiles once for each
-    function object and shape, so data that changes between calls belongs in `args`.
+    The call works under `jit`, `vmap`, `grad` and `jvp`. Outside `jit` it sees the functions as
+    they are now, closures and globals included, and compiles only for a trace that is new.
 
     Args:
         fun: The objective, called as `fun(x, *args)`. It returns a real scalar.

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxopt_nl.api import replay
 from jaxopt_nl.api.checks import is_concrete
 from jaxopt_nl.api.columns import as_numbers, is_column
+from jaxopt_nl.api.replay import arrays_of
 from jaxopt_nl.engine.layout import is_numeric
 from jaxopt_nl.tracing.lapack import call_guarded
 
@@ -59,7 +59,9 @@ def check(x: Any, y: Any, sigma: Any, nan_policy: str) -> tuple[Any, Any, Any]:
     for name, tree in (("x", x), ("y", y), ("sigma", sigma)):
         for leaf in filter(is_concrete, filter(is_numeric, jax.tree.leaves(tree))):
             if nan_policy == "raise" and np.isnan(leaf).any():
-                raise ValueError(f"{name} holds NaN: pass nan_policy='omit' to skip those samples.")
+                raise ValueError(
+                    f"{name} holds NaN or masked entries: pass nan_policy='omit' to skip those."
+                )
             if name != "x" and np.isinf(leaf).any():
                 raise ValueError(f"{name} holds an infinite value: make it NaN and omit it.")
     known = sigma is not None and is_concrete(sigma)
@@ -111,19 +113,21 @@ def residual(params: Any, model: Callable[..., Any], data: Observations, *args: 
         return r if data.weight is None else r * data.weight
 
 
-def recorded(params: Any, model: Any, data: tuple[Any, ...], absolute: Any, *args: Any) -> Any:
-    """The `args` of a fit's call, with the model replaced by the record of its trace."""
+def recorded(
+    record: Any, params: Any, model: Any, data: tuple[Any, ...], absolute: Any, *args: Any
+) -> tuple[Any, ...]:
+    """The `args` of a fit's call, with the model replaced by `record(name, model, *arguments)`."""
     x, *others = data
-    model = replay.record("model", model, x, params, *args)
-    return model, (replay.arrays_only(x), *others), absolute, *replay.arrays_only(args)
+    model = record("model", model, x, params, *args)
+    return model, (arrays_of(x), *others), absolute, *arrays_of(args)
 
 
 def _as_array(value: Any) -> Any:
     if isinstance(value, jax.Array):
         return value
-    if isinstance(value, np.ma.MaskedArray):
-        return (value * 1.0).filled(np.nan)
-    return (as_numbers if all(map(is_concrete, jax.tree.leaves(value))) else jnp.asarray)(value)
+    if all(map(is_concrete, jax.tree.leaves(value))):
+        return as_numbers(value)
+    return jnp.asarray(jax.tree.map(lambda v: as_numbers(v) if is_column(v) else v, value))
 
 
 def _check_covariance(sigma: np.ndarray, y: Any) -> None:

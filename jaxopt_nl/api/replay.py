@@ -1,61 +1,57 @@
-"""Functions that may have changed since the last call, traced anew without compiling anew.
+"""The user's functions as records of their traces, so that a change is seen and little compiled.
 
-Tracing the user's function takes milliseconds, and tracing and compiling the solve takes seconds.
-So such a function is replaced by the record of its trace, which is equal to every other record of
-the same program. Arrays of floats in it are data. Its other constants are part of the program
-until they have been seen to vary, and data from then on.
+Tracing a function takes milliseconds, and tracing and compiling a solve takes seconds. So a call
+traces its functions, unless a snapshot shows that nothing they read has changed, and the solve is
+compiled for the record of that trace. All records of one program are equal. Arrays of floats in a
+record are data. Its other constants are part of the program until they have been seen to vary, and
+data from then on, except those from which a large problem learns its sparsity.
 """
 
 import abc
 import collections
 import dataclasses
-import enum
 import functools
-import numbers
+import operator
 import threading
-import types
+import weakref
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Var
 
-from jaxopt_nl.api.cache import CAPACITY, Static, is_dynamic, unwrap, wrap
+from jaxopt_nl.api import cache
+from jaxopt_nl.api.cache import Static, is_dynamic, unwrap, wrap
 from jaxopt_nl.api.columns import unwrapped
-from jaxopt_nl.api.functions import call_user
-from jaxopt_nl.tracing.fingerprints import WITH_RULES, fingerprint
+from jaxopt_nl.api.functions import call_user, precisely
+from jaxopt_nl.api.snapshots import Snapshot
+from jaxopt_nl.tracing.fingerprints import Incomparable, Program, Same, fingerprint
 from jaxopt_nl.tracing.modes import replaced
-from jaxopt_nl.tracing.programs import Traced, equations, inputs_of, trace
+from jaxopt_nl.tracing.programs import Traced, inputs_of, trace
 
-_IMMUTABLE = (str, bytes, range, slice, numbers.Number, enum.Enum, np.generic, np.dtype, np.ufunc)
-_FUNCTIONS = (types.FunctionType, types.BuiltinFunctionType)
+UNKNOWN = set[Any]()
+"""A version without a hash, so that a call compiled for it is not kept."""
 
 _steady: collections.OrderedDict[Hashable, list[Hashable]] = collections.OrderedDict()
 """For each program, the constants that have always been the same; None for the others."""
-_lock = threading.Lock()
+
+_latest: collections.OrderedDict[Hashable, "_Memo"] = collections.OrderedDict()
+"""For each function and the types of its arguments, the last attempt to trace it."""
+
+_lock = threading.RLock()
+
+_settings = jax.jit(lambda: Static(object()))
+"""Its result is new for each state of those settings of JAX on which a trace depends."""
 
 
-class Live(abc.ABC):
-    """A pytree of the user's functions that are traced on every call, globals and all."""
+class Composite(abc.ABC):
+    """A pytree of several of the user's functions, each of which is recorded on its own."""
 
     @abc.abstractmethod
-    def recorded(self, *arguments: Any) -> Any:
-        """An equal callable, made of the records of its functions for such arguments."""
-
-
-class _Program:
-    """A program with its steady constants, which is known by its fingerprint."""
-
-    def __init__(self, traced: Traced, key: Hashable) -> None:
-        self.traced, self.key, self.hash = traced, key, hash(key)
-
-    def __hash__(self) -> int:
-        return self.hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self.key == other.key
+    def recorded(self, record: Callable[[str, Any], "Replay"]) -> Any:
+        """An equal callable, made of `record(name, function)` for each of its functions."""
 
 
 @jax.tree_util.register_dataclass
@@ -63,85 +59,147 @@ class _Program:
 class Replay:
     """The record of a function. Of the arguments that it is called with, it reads the arrays."""
 
+    program: Program
     constants: list[Any]  # Those that are data; None for the others.
-    own: list[Any]  # The leaves of a function that is a pytree.
-    program: _Program = dataclasses.field(metadata={"static": True})
+    own: list[Any]  # The arrays of a function that is a pytree.
 
     def __call__(self, *arguments: Any) -> Any:
         traced = self.program.traced
         pairs = zip(self.constants, traced.captured, strict=True)
         captured = [steady if given is None else given for given, steady in pairs]
-        arrays = [*self.own, *filter(is_dynamic, jax.tree.leaves(arguments))]
+        arrays = [*self.own, *arrays_of(arguments)]
         return unwrap(dataclasses.replace(traced, captured=captured)(arrays))
 
 
-def may_change(tree: Any) -> bool:
-    """Whether a tree holds something that can differ from call to call behind the same identity.
+class FailedBefore(Exception):
+    """A function could not be traced for such arguments, and has not changed since."""
 
-    Plain functions are taken to be pure, as `jax.jit` takes them.
+    def forget(self) -> None:
+        """Let the next attempt trace it, and so raise the error itself."""
+        _latest.pop(self.args[0], None)
+
+
+class _Memo(NamedTuple):
+    values: list[Any]  # Those of the snapshot.
+    record: Replay | None  # None if tracing failed.
+    kept: list[Any]  # The snapshot's arrays, and what drops the memo when a function dies.
+
+
+def record(name: str, function: Any, *arguments: Any, sparse: bool = False) -> Any:
+    """What `function` does now with arguments of these types, as a pytree that can be called.
+
+    If the problem may be `sparse`, indices, masks and zeros always remain part of the program.
     """
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Live | Static))
-    return any(_is_mutable(node) for node in nodes if not is_dynamic(node))
+
+    def whole(name: str, function: Any) -> Replay:
+        with precisely():
+            return record_as_is(function, arguments, functools.partial(call_user, name), sparse)
+
+    nodes, outer = jax.tree.flatten(function, is_leaf=lambda node: isinstance(node, Composite))
+    if not any(isinstance(node, Composite) for node in nodes):
+        return whole(name, function)
+    # What is around them is the library's own.
+    nodes = [node.recorded(whole) if isinstance(node, Composite) else node for node in nodes]
+    return jax.tree.unflatten(outer, nodes)
 
 
-def record(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    """What `function` does now with arguments of these shapes, as a pytree that can be called."""
-    nodes, outer = jax.tree.flatten(function, is_leaf=lambda node: isinstance(node, Live))
-    if any(isinstance(node, Live) for node in nodes):  # What is around them is the library's own.
-        nodes = [node.recorded(*arguments) if isinstance(node, Live) else node for node in nodes]
-        return jax.tree.unflatten(outer, nodes)
-    return record_whole(name, function, *arguments)
-
-
-def record_whole(name: str, function: Callable[..., Any], *arguments: Any) -> Replay:
-    """The record of one function, whatever it is made of."""
+def record_as_is(
+    function: Any,
+    arguments: tuple[Any, ...],
+    call: Callable[..., Any] = operator.call,
+    sparse: bool = False,
+) -> Replay:
+    """The record of `call(function, *arguments)`, whatever the function is made of."""
     leaves, structure = jax.tree.flatten((function, arguments))
     dynamic = [i for i, leaf in enumerate(leaves) if is_dynamic(leaf)]
-
-    def call(arrays: list[Any]) -> Any:
-        function, given = unwrap(jax.tree.unflatten(structure, replaced(leaves, dynamic, arrays)))
-        return wrap(call_user(name, function, *given))
-
     examples = [unwrapped(leaves[i]) for i in dynamic]
-    traced = _without_literals(trace(call, examples))
-    shape = fingerprint(traced.program), traced.results, _rules(traced, examples)
-    steady = _steady_constants(shape, traced.captured)
-    kept, data = [], []
-    variables = inputs_of(traced.program)[: len(steady)]
-    for mark, value, variable in zip(steady, traced.captured, variables, strict=True):
-        # The user may later write into a NumPy array.
-        value = value if isinstance(value, jax.Array) else np.array(value, variable.aval.dtype)
-        kept.append(None if mark is None else value)
-        data.append(value if mark is None else None)
-    program = _Program(dataclasses.replace(traced, captured=kept), (shape, tuple(steady)))
-    return Replay(data, list(filter(is_dynamic, jax.tree.leaves(function))), program)
+    kinds = *map(jax.typeof, examples), _settings.eval_shape(), sparse
+
+    def look() -> tuple[Snapshot | None, Hashable]:
+        snapshot = Snapshot.of([structure, *replaced(leaves, dynamic, [...] * len(dynamic))])
+        return snapshot, snapshot and (*map(id, snapshot.watched), hash(structure), *kinds)
+
+    def run(arrays: list[Any]) -> Any:
+        function, given = unwrap(jax.tree.unflatten(structure, replaced(leaves, dynamic, arrays)))
+        return wrap(call(function, *given))
+
+    snapshot, key = look()
+    memo = _latest.get(key)
+    if snapshot and memo and memo.values == snapshot.values:
+        if (found := memo.record) is None:
+            raise FailedBefore(key)
+    else:
+        found = None
+        try:
+            found = _record(trace(run, examples), sparse)
+        finally:
+            if snapshot:  # What the function itself changes, such as a count of calls, is no news.
+                _remember(*look(), found)
+    return Replay(found.program, found.constants, arrays_of(function))
 
 
-def arrays_only(tree: Any) -> Any:
-    """The tree with None for all that a `Replay` has no more need of."""
-    return jax.tree.map(
-        lambda leaf: leaf if is_dynamic(leaf) else None,
-        tree,
-        is_leaf=lambda node: isinstance(node, Static),
-    )
+def arrays_of(tree: Any) -> list[Any]:
+    """The leaves that a `Replay` needs."""
+    return list(filter(is_dynamic, jax.tree.leaves(tree)))
 
 
-def _is_mutable(value: Any) -> bool:
-    if value is None or isinstance(value, (*_IMMUTABLE, *_FUNCTIONS, jax.Array)):
-        return False
-    if isinstance(value, types.MethodType):
-        return _is_mutable(value.__self__)
-    if isinstance(value, functools.partial):
-        return _is_mutable((value.func, *value.args, *value.keywords.values()))
-    if isinstance(value, tuple | frozenset):
-        return any(map(_is_mutable, value))
-    if isinstance(value, type):
-        return value.__module__.partition(".")[0] not in ("builtins", "jax", "numpy")
-    if dataclasses.is_dataclass(value) and not isinstance(value, Live):
-        fields = (getattr(value, field.name, None) for field in dataclasses.fields(value))
-        return not value.__dataclass_params__.frozen or any(map(_is_mutable, fields))  # type: ignore[union-attr]
-    # What jit, custom_jvp and their like return.
-    return not (callable(value) and type(value).__module__.partition(".")[0] in ("jax", "jaxlib"))
+def version(records: Any) -> Any:
+    """A leaf that is equal for two trees of records only if their programs and data are."""
+    nodes = jax.tree.leaves(records, is_leaf=lambda node: isinstance(node, Replay))
+    replays = [node for node in nodes if isinstance(node, Replay)]
+    data = [value for replay in replays for value in replay.constants]
+    if any(map(_has_tracer, replays)):
+        return UNKNOWN
+    marks = (Same(value) if isinstance(value, jax.Array) else fingerprint(value) for value in data)
+    return frozenset(enumerate([*(replay.program for replay in replays), *marks]))
+
+
+def _remember(snapshot: Snapshot | None, key: Hashable, record: Replay | None) -> None:
+    if snapshot is None or (record and (record.program.key is None or _has_tracer(record))):
+        return
+    watchers = [weakref.ref(f, lambda _: _latest.pop(key, None)) for f in snapshot.watched]
+    _store(_latest, key, _Memo(snapshot.values, record, [*snapshot.arrays, *watchers]))
+
+
+def _has_tracer(record: Replay) -> bool:
+    return any(isinstance(value, jax.core.Tracer) for value in record.constants)
+
+
+def _store(table: collections.OrderedDict[Hashable, Any], key: Hashable, value: Any) -> None:
+    with _lock:
+        table.pop(key, None)
+        table[key] = value
+        while len(table) > cache.CAPACITY:
+            table.popitem(last=False)
+
+
+def _record(traced: Traced, sparse: bool) -> Replay:
+    traced = _without_literals(traced)
+    variables = inputs_of(traced.program)[: len(traced.captured)]
+    # The user may later write into a NumPy array.
+    constants = [
+        value if isinstance(value, jax.Array) else np.array(value, variable.aval.dtype)
+        for value, variable in zip(traced.captured, variables, strict=True)
+    ]
+    fixed = [sparse and _shapes_pattern(value) for value in constants]
+    marks = [
+        fingerprint(value) if own or not _is_data(value) else None
+        for value, own in zip(constants, fixed, strict=True)
+    ]
+    try:
+        shape = fingerprint(traced.program), traced.results
+    except Incomparable:
+        key = None
+    else:
+        history = zip(marks, _steady.get(shape, marks), strict=True)
+        steady = [now if now == before else None for now, before in history]
+        _store(_steady, shape, steady)
+        marks = [now if own else mark for now, own, mark in zip(marks, fixed, steady, strict=True)]
+        key = shape, tuple(marks)
+    pairs = list(zip(marks, constants, strict=True))
+    kept = [None if mark is None else value for mark, value in pairs]
+    data = [value if mark is None else None for mark, value in pairs]
+    return Replay(Program(dataclasses.replace(traced, captured=kept), key), data, [])
 
 
 def _without_literals(traced: Traced) -> Traced:
@@ -161,46 +219,15 @@ def _without_literals(traced: Traced) -> Traced:
     return Traced(values, program, traced.results)
 
 
-def _rules(traced: Traced, examples: list[Any]) -> Hashable:
-    """A fingerprint of the custom rules of differentiation, which may read other values."""
-    if not any(equation.primitive.name in WITH_RULES for equation in equations(traced.program)):
-        return None
-
-    def derivative(reverse: bool, captured: list[Any], arrays: list[Any]) -> Any:
-        moving = [i for i, array in enumerate(arrays) if jnp.issubdtype(array.dtype, jnp.inexact)]
-
-        def function(at: list[Any]) -> list[Any]:
-            given = replaced(arrays, moving, at)
-            results = jax.core.eval_jaxpr(traced.program, captured, *given)
-            return [r for r in results if jnp.issubdtype(jax.typeof(r).dtype, jnp.inexact)]
-
-        at = [arrays[i] for i in moving]
-        if not reverse:
-            return jax.jvp(function, (at,), (at,))
-        results, pull = jax.vjp(function, at)
-        return pull(results)
-
-    for reverse in (False, True):
-        try:
-            found = trace(functools.partial(derivative, reverse), traced.captured, examples)
-        except (TypeError, ValueError, NotImplementedError):
-            continue
-        if all(equation.primitive.name != "custom_lin" for equation in equations(found.program)):
-            return fingerprint((found.program, found.captured))
-    return object()
-
-
-def _steady_constants(shape: Hashable, constants: list[Any]) -> list[Hashable]:
-    marks = [None if _is_data(value) else fingerprint(value) for value in constants]
-    with _lock:
-        before = _steady.pop(shape, marks)
-        _steady[shape] = [a if a == b else None for a, b in zip(marks, before, strict=True)]
-        while len(_steady) > CAPACITY:
-            _steady.popitem(last=False)
-        return _steady[shape]
-
-
 def _is_data(value: Any) -> bool:
-    kind = jax.typeof(value)
-    floats = kind.ndim > 0 and jnp.issubdtype(kind.dtype, jnp.inexact)
+    floats = value.ndim > 0 and jnp.issubdtype(value.dtype, jnp.inexact)
     return floats or isinstance(value, jax.core.Tracer)
+
+
+def _shapes_pattern(value: Any) -> bool:
+    """Whether a constant may be an index or a mask, or is an array of mostly zeros."""
+    if isinstance(value, jax.core.Tracer) or not getattr(value, "is_fully_addressable", True):
+        return False
+    if not jnp.issubdtype(value.dtype, jnp.inexact):
+        return getattr(value.dtype, "kind", "") in ("b", "i", "u")
+    return value.ndim > 0 and 2 * np.count_nonzero(np.asarray(value)) <= value.size

@@ -155,14 +155,8 @@ def check_optimality(
 
 def _flatten(call: Any) -> tuple[Prepared, np.ndarray]:
     """The flat problem and point, by the first reading of the call that can be traced."""
-    *earlier, last = readings(call)
-    for reading in [*earlier, last]:
-        try:
-            prepared = prepare(unwrap(reading))
-            break
-        except TypeError:
-            if reading is last:
-                raise
+    reading = next(readings(call))
+    prepared = prepare(unwrap(reading))
     problem = prepared.machine.problem
     return prepared, np.asarray(problem.layout.flatten(reading.x0, problem.dtype), float)
 

@@ -23,7 +23,7 @@ Flat = Callable[..., list[Array]]
 _ONE_SIDED = {"custom_vjp_call", "while"}
 _BODIES = {"jit": "jaxpr", "scan": "jaxpr", "cond": "branches", "while": "body_jaxpr"}
 _LARGEST_JACOBIAN = 2**22
-_REFUSALS = (TypeError, ValueError, NotImplementedError, RuntimeError)
+REFUSALS = (TypeError, ValueError, NotImplementedError, RuntimeError)
 
 
 def in_both_modes(function: Traced, x: Array) -> Any:
@@ -136,7 +136,7 @@ def _jacobian(mode: Any, function: Flat, arrays: Sequence[Array], moving: list[i
 
     try:
         traced = trace(blocks, *arrays)
-    except _REFUSALS:
+    except REFUSALS:
         return None
     return None if "custom_lin" in _primitives(traced) else traced
 
@@ -183,7 +183,7 @@ def _push_by_two_pulls(function: Flat, at: list[Array], directions: list[Array])
     try:
         results, pull = jax.vjp(function, *at)
         return jax.vjp(pull, jax.tree.map(jnp.zeros_like, results))[1](tuple(directions))[0]
-    except _REFUSALS:
+    except REFUSALS:
         return None
 
 

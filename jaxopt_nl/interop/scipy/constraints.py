@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_nl.api.checks import function, is_concrete
+from jaxopt_nl.api.columns import unmasked
 from jaxopt_nl.interop.scipy.functions import Function, dense, read_derivative
 from jaxopt_nl.interop.scipy.options import unsupported
 
@@ -156,6 +157,7 @@ def read_sides(bounds: Any) -> Any:
 
 
 def _side(side: Any, absent: float) -> Any:
+    side = unmasked("A bound", side)
     side = side.tolist() if isinstance(side, np.ndarray) and side.dtype == object else side
     side = jax.tree.map(lambda v: absent if v is None else v, side, is_leaf=lambda v: v is None)
     concrete = all(map(is_concrete, jax.tree.leaves(side)))

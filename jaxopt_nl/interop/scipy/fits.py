@@ -15,7 +15,7 @@ from jaxopt_nl.api import checks, observations
 from jaxopt_nl.api.call import Call, describe
 from jaxopt_nl.api.curve_fit import FitSolution
 from jaxopt_nl.api.curve_fit import curve_fit as fit_curve
-from jaxopt_nl.api.replay import Live, record, record_whole
+from jaxopt_nl.api.replay import Composite, record
 from jaxopt_nl.diagnostics.table import print_iterate
 from jaxopt_nl.engine.problem import DENSE_LIMIT, Kind, Problem
 from jaxopt_nl.engine.solution import Solution
@@ -195,7 +195,7 @@ def curve_fit(
     if robust or full_output:
         misfit = _Misfit(model, x, y, sigma, policy)
         call = describe(Kind.LEAST_SQUARES, misfit, p0, has_aux=True, **common)
-        factors = running.fields_at(running.recorded(call), _factors, fit)
+        factors = running.fields_at(call, _factors, fit)
         if robust:
             pcov = _robust_covariance(fit, factors["jac"], factors["samples"], absolute_sigma)
     if bounds is None and method in (None, "lm"):  # MINPACK gives all of the matrix or none.
@@ -211,7 +211,7 @@ def curve_fit(
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class _Misfit(Live):
+class _Misfit(Composite):
     """params -> (the weighted residuals of a fit, how many of them count)."""
 
     model: Model
@@ -225,8 +225,8 @@ class _Misfit(Live):
         count = data.y.size if data.used is None else jnp.sum(data.used)
         return observations.residual(params, self.model, data), count
 
-    def recorded(self, *arguments: Any) -> Any:
-        return record_whole("f", self, *arguments)
+    def recorded(self, record: Callable[[str, Any], Any]) -> Any:
+        return record("f", self)
 
 
 def _read_data(model: Model, x: Any, y: Any, sigma: Any, p0: Any, policy: str) -> Any:

@@ -12,8 +12,8 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
 from jaxopt_nl.api import checks
-from jaxopt_nl.api.columns import as_numbers
-from jaxopt_nl.api.replay import Live, record_whole
+from jaxopt_nl.api.columns import as_numbers, unmasked
+from jaxopt_nl.api.replay import Composite
 from jaxopt_nl.engine.layout import is_numeric
 from jaxopt_nl.tracing.modes import moving_indices, replaced
 from jaxopt_nl.tracing.programs import trace
@@ -24,7 +24,7 @@ _Map = Callable[[Array], Array]
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Function(Live):
+class Function(Composite):
     """x -> fun(x, *args, **kwargs) as a vector, with the derivatives that the user gave.
 
     Attributes:
@@ -48,9 +48,9 @@ class Function(Live):
         value, jacobian, hessian = self._parts()
         return _combine(value, jacobian, hessian, x)
 
-    def recorded(self, *arguments: Any) -> Any:
+    def recorded(self, record: Callable[[str, Any], Any]) -> Any:
         named = zip(("fun", "jac", "hess"), self._parts(), strict=True)
-        return Partial(_combine, *(f and record_whole(name, f, *arguments) for name, f in named))
+        return Partial(_combine, *(f and record(name, f) for name, f in named))
 
     def _parts(self) -> list[Any]:
         """The value, the Jacobian and the Hessian as functions of x; None for one not given."""
@@ -91,7 +91,7 @@ class Function(Live):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Model(Live):
+class Model(Composite):
     """(x, params) -> f(x, *params), with the Jacobian that the user gave, if any."""
 
     f: Any
@@ -102,9 +102,9 @@ class Model(Live):
         values, slopes = self._parts()
         return _predict(values, slopes, x, params)
 
-    def recorded(self, *arguments: Any) -> Any:
+    def recorded(self, record: Callable[[str, Any], Any]) -> Any:
         named = zip(("f", "jac"), self._parts(), strict=True)
-        return Partial(_predict, *(f and record_whole(name, f, *arguments) for name, f in named))
+        return Partial(_predict, *(f and record(name, f) for name, f in named))
 
     def _parts(self) -> list[Any]:
         slopes = None if self.jac is None else Partial(Model._slopes, self)
@@ -172,11 +172,12 @@ def dense(value: Any, dtype: Any = None) -> Array:
     """An array from nested lists, or from a sparse matrix of SciPy or JAX."""
     value = value.todense() if hasattr(value, "todense") else value
     with jax.numpy_dtype_promotion("standard"):
-        return jnp.asarray(value, dtype)
+        return jnp.asarray(unmasked("An array", value), dtype)
 
 
 def read_start(name: str, x0: Any, flat: bool = True) -> Any:
     """The start as an array, which has one axis if `flat`."""
+    x0 = unmasked(name, x0)
     x0 = as_numbers(x0) if all(map(checks.is_concrete, jax.tree.leaves(x0))) else dense(x0)
     if not is_numeric(x0):
         raise TypeError(f"{name} must be an array of numbers: for pytrees use jaxopt_nl itself.")
@@ -187,6 +188,7 @@ def read_start(name: str, x0: Any, flat: bool = True) -> Any:
 
 def read_points(name: str, points: Any, *counts: int, finite: bool = True) -> Any:
     """A few numbers as a vector of floats."""
+    points = unmasked(name, points)
     points = list(points) if np.iterable(points) else [points]
     if len(points) not in counts or any(np.size(p) != 1 for p in points):
         raise ValueError(f"{name} must be {' or '.join(map(str, counts))} numbers, not {points!r}.")

@@ -1,4 +1,4 @@
-"""Running a call as SciPy would: on today's functions, with a callback that can stop it."""
+"""Running a call as SciPy would, with a callback that can stop it."""
 
 import dataclasses
 import inspect
@@ -29,7 +29,7 @@ def run(
     call: Call, fields: Fields, watch: Any = None, verbose: int = 0, path: list[Any] | None = None
 ) -> tuple[Solution, dict[str, Any], bool]:
     """The solution, its fields, and whether `watch` stopped it. Iterates are added to `path`."""
-    call = recorded(call)
+    call = next(readings(call))
     table, stopped = verbose > 1, False
     if (watch is not None or path is not None) and not _is_traced(call):
         solution, stopped = _step_by_step(call, watch, table, path)
@@ -57,24 +57,13 @@ def report(solution: Solution) -> None:
 
 
 def fields_at(call: Call, fields: Fields, solution: Solution) -> dict[str, Any]:
-    """The fields of a recorded call at a solution."""
+    """The fields of a call at a solution."""
     return call_compiled(_fields, ((fields, reading, solution) for reading in readings(call)))
 
 
 def no_fields(call: Call, problem: Problem, solution: Solution) -> dict[str, Any]:
     """The `Fields` of a result that holds only the solution."""
     return {}
-
-
-def recorded(call: Call) -> Call:
-    """The first reading of a call that can be traced, with its functions as they are now."""
-    *earlier, last = readings(call)
-    for reading in earlier:
-        try:
-            return reading.recorded() or call
-        except Exception:
-            continue
-    return last.recorded() or call
 
 
 def watcher(callback: Any, value_name: str, style: Literal["x", "state", "residual"]) -> Any:

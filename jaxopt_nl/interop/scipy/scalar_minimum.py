@@ -73,7 +73,7 @@ def minimize_scalar(
         points = read_points("bracket", (0.0, 1.0) if bracket is None else bracket, 2, 3)
     objective = Function(checks.function("fun", fun, optional=False), args)
     sides = None if bounds is None else (points[0], points[1])
-    call = running.recorded(describe(Kind.MINIMIZE, objective, points[0], bounds=sides))
+    call = describe(Kind.MINIMIZE, objective, points[0], bounds=sides)
     limit = checks.step_limit(_MAXITER if settings.max_steps is None else settings.max_steps)
     requests = ((reading, points, settings.tol, limit) for reading in readings(call))
     solution, valid = call_compiled(_search, requests)
