@@ -12,7 +12,6 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax  # noqa: E402
-import pytest  # noqa: E402
 
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
@@ -23,13 +22,3 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing and lowering dominate the run. Source locations and frequent collections only slow them.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 20, 100)
-
-
-@pytest.fixture
-def monkeypatch(monkeypatch):
-    """Equal traces share a compiled solve, so none may outlive or predate a patched library."""
-    from jaxopt_nl.api import cache
-
-    cache.clear()
-    yield monkeypatch
-    cache.clear()

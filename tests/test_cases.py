@@ -12,6 +12,9 @@ from numpy.testing import assert_allclose
 import jaxopt_nl as nl
 from jaxopt_nl.api import cache
 from jaxopt_nl.runtime import width
+from tests import patching
+
+monkeypatch = patching.monkeypatch
 
 
 def rosenbrock(x):

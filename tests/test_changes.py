@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 
@@ -194,6 +193,7 @@ def test_functions_that_cannot_have_changed_are_not_traced_again():
 
 
 def test_a_module_that_is_updated_in_place_is_seen():
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # It lags behind new JAX.
     layer = nnx.Linear(2, 2, param_dtype=float, rngs=nnx.Rngs(0))
     function = lambda x: x - layer(jnp.ones(2))
     for _ in range(2):
@@ -207,6 +207,15 @@ def test_a_record_belongs_to_the_settings_of_jax():
         replay.record("fun", function, x)
     with pytest.raises(ValueError, match="strict"):
         replay.record("fun", function, x)
+
+
+def test_a_rule_within_a_function_that_is_jitted_anew_is_compared():
+    def function(slope):
+        ruled = jax.custom_jvp(jnp.sin)
+        ruled.defjvps(lambda change, *_: slope * change)
+        return lambda x: jax.jit(lambda v: jax.lax.map(ruled, v))(x)
+
+    assert program(function(2.0)) == program(function(2.0)) != program(function(3.0))
 
 
 def test_a_host_function_reads_its_own_data():

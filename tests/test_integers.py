@@ -55,6 +55,15 @@ def residual(function, *args):
         (lambda x, t: x * (t @ t), BIG, BIG @ BIG),
         (lambda x, t: x * t, BIG * 10**8, BIG * 1e8),
         (lambda x, t: x * (t - t[0]), TIMES, [0, 1, 2]),
+        (lambda x, t: x * (t - t[0]) ** 2, TIMES, [0, 1, 4]),
+        (lambda x, t: x * (t % 1000 * (t // 7 - t[0] // 7 + 1)), TIMES, [1, 2, 3]),
+        (lambda x, t: x * (t + t - 2 * t[0]), TIMES, [0, 2, 4]),
+        (lambda x, t: x * (t * (t + 1) // 2), BIG, BIG * (BIG + 1) // 2),
+        (lambda x, t: x * jnp.where(t * t > 5, t * t, 0), BIG, BIG**2),
+        (lambda x, t: x[t % 3] * t**2, BIG, BIG**2),
+        (lambda x, t: x * (t**2 @ x), BIG, BIG @ BIG),
+        (lambda x, t: x * jnp.zeros_like(t).at[::-1].set(t**2), BIG, BIG[::-1] ** 2),
+        (lambda x, t: x * 2 ** -(t - t[0]), TIMES, np.nan),
         (lambda x, t: x * (t[0] + t) / 2, TIMES, TIMES),
         (lambda x, t: x * (t - t[2]), np.uint8([1, 2, 3]), [-2, -1, 0]),
         (lambda x, t: jnp.full_like(t, x[0] / 2), BIG, 0.5),
@@ -67,6 +76,41 @@ def residual(function, *args):
 )
 def test_arithmetic_is_that_of_numbers(function, data, expected):
     assert_allclose(residual(function, data), np.broadcast_to(expected, 3), rtol=1e-5)
+
+
+WRAPPERS = [
+    lambda f: f,
+    jax.jit,
+    jax.checkpoint,
+    lambda f: lambda t: jax.lax.map(f, t[None])[0],
+    lambda f: lambda t: jax.lax.fori_loop(0, 1, lambda _, v: f(v), t),
+    lambda f: lambda t: jax.lax.cond(t[0] == t[0], f, jnp.negative, t),
+    lambda f: (
+        lambda t: jax.lax.while_loop(lambda c: c[0], lambda c: (False, f(c[1])), (True, t))[1]
+    ),
+]
+STEPS = [lambda t: t * t, lambda t: t.cumsum() * 3, lambda t: t[::-1] * 40_000 + t, lambda t: t]
+
+
+@pytest.mark.parametrize("seed", range(len(WRAPPERS)))
+def test_generated_integer_programs_agree_with_integers_that_cannot_wrap(seed):
+    rng = np.random.default_rng(seed)
+    steps = [lambda t: t - t[0], STEPS[seed % 3], STEPS[rng.integers(1, 4)]]
+    wrappers = [WRAPPERS[k] for k in (rng.integers(7), seed, rng.integers(7))]
+    times = 1_700_000_001 + np.array([0, 1, rng.integers(50_000, 90_000)])
+
+    def function(x, t):
+        for step, wrap in zip(steps, wrappers, strict=True):
+            t = wrap(step)(t)
+        return x * t
+
+    expected = steps[2](steps[1](steps[0](times)))
+    assert_allclose(residual(function, times), expected, rtol=1e-6)
+
+
+def test_timestamps_that_float32_cannot_tell_apart_are_refused():
+    with pytest.raises(ValueError, match="subtract their origin"):
+        residual(lambda x, t: x * (t - t[0]), 1000 * TIMES)
 
 
 def test_an_integer_that_the_caller_traces_may_be_an_index_and_a_factor():

@@ -14,6 +14,9 @@ from jaxopt_nl.engine.problem import Point
 from jaxopt_nl.solvers.equations.progress import Pace
 from jaxopt_nl.tracing.lapack import guarded
 from jaxopt_nl.tracing.programs import equations, trace
+from tests import patching
+
+monkeypatch = patching.monkeypatch
 
 N = 200
 T = np.linspace(0, 1, N)

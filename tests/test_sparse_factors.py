@@ -14,6 +14,9 @@ from jaxopt_nl.linalg.sparse.matrix import Sparse
 from jaxopt_nl.linalg.sparse.pattern import Pattern
 from jaxopt_nl.tracing import colouring, jacobians
 from jaxopt_nl.tracing.programs import equations
+from tests import patching
+
+monkeypatch = patching.monkeypatch
 
 RNG = np.random.default_rng(0)
 

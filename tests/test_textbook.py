@@ -10,6 +10,9 @@ from numpy.testing import assert_allclose
 
 import jaxopt_nl as nl
 from jaxopt_nl.solvers.quadratic import equality
+from tests import patching
+
+monkeypatch = patching.monkeypatch
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,9 @@ import pytest
 
 import jaxopt_nl as nl
 from jaxopt_nl.runtime import width
+from tests import patching
+
+monkeypatch = patching.monkeypatch
 
 CLASSES = [
     cls

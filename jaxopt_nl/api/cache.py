@@ -15,6 +15,7 @@ from jaxopt_nl.api import debugging
 from jaxopt_nl.api.columns import NUMPY, unwrapped
 from jaxopt_nl.linalg import kernel
 from jaxopt_nl.runtime.shards import entering, mesh_of
+from jaxopt_nl.tracing.fingerprints import SOLVE
 
 CAPACITY = 128
 """How many distinct calls (functions, structures and options) stay compiled."""
@@ -140,6 +141,7 @@ class _Entry:
             this.returns_static |= any(isinstance(node, Static) for node in nodes)
             return wrap(result)
 
+        solve.__name__ = SOLVE
         self.compiled = jax.jit(solve)
 
 

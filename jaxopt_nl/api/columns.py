@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 NUMPY = (np.ndarray, np.generic)
@@ -52,6 +53,16 @@ def _map_masked(function: Callable[[np.ma.MaskedArray], np.ndarray], tree: Any) 
 
 def _filled(array: np.ma.MaskedArray) -> np.ndarray:
     return np.where(array.mask, np.nan, array.data) if np.ma.is_masked(array) else array.data
+
+
+def is_coarse(integers: Any) -> Any:
+    """Whether floats would round away the differences between these integers, as of timestamps."""
+    xp = np if isinstance(integers, NUMPY) else jnp
+    eps = float(jnp.finfo(jnp.result_type(float)).eps)
+    if not integers.size:
+        return False
+    largest, spread = xp.abs(integers * 1.0).max(), integers.max() * 1.0 - integers.min() * 1.0
+    return (eps * largest > 2) & (eps * largest > 1e-4 * spread)
 
 
 def unwrapped(leaf: Any) -> Any:

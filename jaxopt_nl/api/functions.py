@@ -17,6 +17,7 @@ from jaxopt_nl.tracing.fingerprints import Program
 from jaxopt_nl.tracing.lapack import guarded
 from jaxopt_nl.tracing.modes import in_both_modes
 from jaxopt_nl.tracing.programs import trace
+from jaxopt_nl.tracing.references import without_references
 from jaxopt_nl.tracing.singular import with_finite_slopes
 
 
@@ -51,7 +52,9 @@ def flatten_function(
         values = layouts[0].flatten(result, x.dtype)
         return values.reshape(()) if scalar else values, wrap(aux)
 
-    traced = guarded(with_finite_slopes(trace(flat, x), x), x)
+    traced = trace(flat, x)
+    for rewrite in (without_references, with_finite_slopes, guarded):
+        traced = rewrite(traced, x)
     return Flattened(in_both_modes(traced, x), layouts[0])
 
 

@@ -24,12 +24,14 @@ from jax.extend.core import Literal, Var
 
 from jaxopt_nl.api import cache
 from jaxopt_nl.api.cache import Static, is_dynamic, unwrap, wrap
-from jaxopt_nl.api.columns import unwrapped
+from jaxopt_nl.api.columns import is_coarse, unwrapped
 from jaxopt_nl.api.functions import call_user, precisely
+from jaxopt_nl.api.integers import subtracted
 from jaxopt_nl.api.snapshots import Snapshot
 from jaxopt_nl.tracing.fingerprints import Incomparable, Program, Same, fingerprint
 from jaxopt_nl.tracing.modes import replaced
 from jaxopt_nl.tracing.programs import Traced, inputs_of, trace
+from jaxopt_nl.tracing.references import without_references
 
 UNKNOWN = set[Any]()
 """A version without a hash, so that a call compiled for it is not kept."""
@@ -113,7 +115,10 @@ def record_as_is(
     leaves, structure = jax.tree.flatten((function, arguments))
     dynamic = [i for i, leaf in enumerate(leaves) if is_dynamic(leaf)]
     examples = [unwrapped(leaves[i]) for i in dynamic]
-    kinds = *map(jax.typeof, examples), _settings.eval_shape(), sparse
+    coarse = [
+        k for k, i in enumerate(dynamic) if examples[k] is not leaves[i] and is_coarse(leaves[i])
+    ]
+    kinds = *map(jax.typeof, examples), _settings.eval_shape(), sparse, *coarse
 
     def look() -> tuple[Snapshot | None, Hashable]:
         snapshot = Snapshot.of([structure, *replaced(leaves, dynamic, [...] * len(dynamic))])
@@ -131,7 +136,13 @@ def record_as_is(
     else:
         found = None
         try:
-            found = _record(trace(run, examples), sparse)
+            traced = without_references(trace(run, examples), examples)
+            if coarse and subtracted(traced, len(examples)).intersection(coarse):
+                raise ValueError(
+                    "The data hold integers that need 64 bits, and float32 would round away their "
+                    "differences: subtract their origin first, or enable jax_enable_x64."
+                )
+            found = _record(traced, sparse)
         finally:
             if snapshot:  # What the function itself changes, such as a count of calls, is no news.
                 _remember(*look(), found)

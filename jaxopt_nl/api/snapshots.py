@@ -11,7 +11,7 @@ import enum
 import functools
 import types
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, Generic
 
 import jax
 import numpy as np
@@ -21,7 +21,7 @@ from jaxopt_nl.tracing.fingerprints import cell_contents
 
 _MOST_VALUES, _MOST_BYTES = 2000, 2**20  # Beyond these, tracing is as quick as comparing.
 
-_LIBRARIES = {"jax", "jaxlib", "jaxopt_nl"}
+_LIBRARIES = set("diffrax equinox flax jax jaxlib jaxopt_nl lineax optax optimistix".split())  # noqa: SIM905
 _STATELESS = _LIBRARIES | set(
     """_functools _operator abc builtins cmath collections dataclasses enum functools itertools math
     numpy operator typing""".split()  # noqa: SIM905
@@ -158,7 +158,7 @@ class Snapshot:
             return
         foreign = [base for base in kind.__mro__[:-1] if _is_stateless(base)]
         for base in foreign:
-            plain = base in _CONTAINERS or vars(base).get("__slots__") == ()
+            plain = base in _CONTAINERS or base is Generic or vars(base).get("__slots__") == ()
             if not plain and not (_package(base) in _LIBRARIES and _has_only_dict(base, value)):
                 raise _Opaque
         if kind not in _CONTAINERS:

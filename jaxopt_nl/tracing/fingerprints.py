@@ -6,7 +6,7 @@ import functools
 import hashlib
 import types
 import weakref
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
@@ -14,12 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxopt_nl.tracing.modes import REFUSALS, replaced
-from jaxopt_nl.tracing.programs import Traced, apply, equations, inputs_of, trace
+from jaxopt_nl.tracing.modes import replaced
+from jaxopt_nl.tracing.programs import Traced, apply, inputs_of, nested_programs, trace
+
+SOLVE = "jaxopt_nl_solve"
+"""The name of a compiled call of this library."""
 
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
 
-_jitted: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
+_jitted: weakref.WeakKeyDictionary[Any, dict[Hashable, Hashable]] = weakref.WeakKeyDictionary()
 
 
 class Incomparable(Exception):
@@ -160,46 +163,65 @@ def _program(program: Any, rules: bool) -> Hashable:
             for v in variables
         )
 
-    lines = [define(inputs_of(program))]
+    lines, reached = [define(inputs_of(program))], set(program.invars)
     for equation in program.eqns:
-        operation = equation.primitive, equation.ctx, _parameters(equation, rules)
+        moving = [not isinstance(v, Literal) and v in reached for v in equation.invars]
+        reached.update(equation.outvars if any(moving) else ())
+        operation = equation.primitive, equation.ctx, _operation(equation, moving, rules)
         lines.append((operation, read(equation.invars), define(equation.outvars)))
     return *lines, read(program.outvars)
 
 
-def _parameters(equation: Any, rules: bool) -> Hashable:
-    name, params = equation.primitive.name, equation.params
-    if name in _WITH_RULES:
-        called = fingerprint(params["call_jaxpr"], rules=False)
-        return called, _rule(equation) if rules else None
-    if name == "jit" and rules:
-        others = {key: value for key, value in params.items() if key != "jaxpr"}
-        return _of_jitted(params["jaxpr"]), fingerprint(others)
-    return fingerprint(params, rules)
-
-
-def _of_jitted(closed: Any) -> Hashable:
+def _operation(equation: Any, moving: list[bool], rules: bool) -> Hashable:
     """JAX keeps the programs of jitted functions, so each is described once.
 
-    One with rules stands for itself: it may hold a whole solve, which is slow to differentiate.
+    A nested solve stands for itself: its rule is slow to trace, and equal ones are one object.
     """
-    if closed not in _jitted:
-        ruled = any(equation.primitive.name in _WITH_RULES for equation in equations(closed.jaxpr))
-        _jitted[closed] = object() if ruled else fingerprint(closed)
-    return _jitted[closed]
+    if equation.primitive.name != "jit":
+        return _parameters(equation, moving, rules)
+    known, solve = _jitted.setdefault(equation.params["jaxpr"], {}), _is_solve(equation)
+    others = fingerprint({key: value for key, value in equation.params.items() if key != "jaxpr"})
+    key = (others,) if solve else (others, rules, *moving)
+    if key not in known:
+        known[key] = object() if solve else _parameters(equation, moving, rules)
+    return known[key]
 
 
-def _rule(equation: Any) -> Hashable:
-    """The derivative of a custom function, which may read other values than the function does."""
+def _parameters(equation: Any, moving: list[bool], rules: bool) -> Hashable:
+    own = equation.primitive.name in _WITH_RULES
+    params = equation.params["call_jaxpr"] if own else equation.params
+    names = set(_outside_solves(equation)) if rules else set()
+    if names.isdisjoint(_WITH_RULES) or (SOLVE in names and not own):
+        return fingerprint(params, rules and SOLVE in names)
+    reverse = "custom_vjp_call" in names
+    return fingerprint(params, rules=False), _derivative(equation, moving, reverse)
+
+
+def _is_solve(equation: Any) -> bool:
+    return equation.primitive.name == "jit" and equation.params["name"] == SOLVE
+
+
+def _outside_solves(equation: Any) -> Iterator[str]:
+    """The names of an equation and of those within it, with `SOLVE` for the whole of a solve."""
+    yield SOLVE if _is_solve(equation) else equation.primitive.name
+    for program in () if _is_solve(equation) else nested_programs(equation):
+        for inner in program.eqns:
+            yield from _outside_solves(inner)
+
+
+def _derivative(equation: Any, moving: list[bool], reverse: bool) -> Hashable:
+    """The derivative by custom rules, which may read other values than their functions do."""
     kinds = [variable.aval for variable in equation.invars]
-    moving = [i for i in range(equation.params["num_consts"], len(kinds)) if _is_smooth(kinds[i])]
+    first = equation.params["num_consts"] if equation.primitive.name in _WITH_RULES else 0
+    smooth = [i for i in range(first, len(kinds)) if _is_smooth(kinds[i])]
+    chosen = [i for i in smooth if moving[i]] or smooth
 
     def derivative(*arrays: Any) -> Any:
         def function(*at: Any) -> list[Any]:
-            return list(filter(_is_smooth, apply(equation, *replaced(arrays, moving, at))))
+            return list(filter(_is_smooth, apply(equation, *replaced(arrays, chosen, at))))
 
-        at = [arrays[i] for i in moving]
-        if equation.primitive.name == "custom_jvp_call":
+        at = [arrays[i] for i in chosen]
+        if not reverse:
             return jax.jvp(function, at, at)
         results, pull = jax.vjp(function, *at)
         return pull(results)
@@ -207,7 +229,7 @@ def _rule(equation: Any) -> Hashable:
     try:
         with equation.ctx.manager:
             found = trace(derivative, *kinds)
-    except REFUSALS:
+    except Exception:  # A rule may refuse in any way. The program is then equal to no other.
         return object()
     return fingerprint((found.program, found.captured), rules=False)
 

@@ -11,12 +11,13 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from jaxopt_nl.linalg.control import matrix_by_matrix
 from jaxopt_nl.tracing import tiny
 from jaxopt_nl.tracing.modes import moving_indices, replaced
-from jaxopt_nl.tracing.programs import Traced, apply, interpret, nested_programs, trace
+from jaxopt_nl.tracing.nesting import called, descended, rewritten, run
+from jaxopt_nl.tracing.parameters import kind_of
+from jaxopt_nl.tracing.programs import Traced, apply, nested_programs, trace
 
 T = TypeVar("T")
 
@@ -30,12 +31,8 @@ def guarded(function: Traced, *examples: Any) -> Traced:
     """An equal function of arguments like `examples`; the same one if it calls no library."""
     if not _exposed(function.program):
         return function
-
-    def replay(*arguments: Any) -> Any:
-        values = [*function.captured, *jax.tree.leaves(arguments)]
-        return jax.tree.unflatten(function.results, interpret(function.program, values, _results))
-
-    return trace(replay, *examples)
+    rule = functools.partial(_results, tiny.solves_in(function.program))
+    return rewritten(function, rule, *examples)
 
 
 def call_guarded(function: Callable[..., T], *arguments: Any) -> T:
@@ -53,21 +50,20 @@ def _calls_library(equation: Any) -> bool:
     return equation.primitive.name in ROUTINES or any(map(_exposed, nested_programs(equation)))
 
 
-def _results(equation: Any, inputs: list[Any]) -> list[Any]:
-    name, original = equation.primitive.name, functools.partial(apply, equation)
+def _results(tiny_solves: set[int], equation: Any, inputs: list[Any]) -> list[Any]:
+    name, original = kind_of(equation), functools.partial(apply, equation)
+    rule = functools.partial(_results, tiny_solves)
     if not _calls_library(equation):
         return original(*inputs)
-    if tiny.is_tiny_solve(equation):
+    if id(equation) in tiny_solves:
         return [tiny.solve(inputs[0], inputs[-1])]
     if name == "triangular_solve":
         return [_triangular_solve(*inputs, **equation.params)]
-    if name in ROUTINES:
+    if equation.primitive.name in ROUTINES:  # It runs with its own parameters, whatever they are.
         return _differentiated_as(original, functools.partial(matrix_by_matrix, original))(*inputs)
     if name == "custom_jvp_call":
-        inner = _rewritten(equation.params["call_jaxpr"])
-        value = functools.partial(jax.core.eval_jaxpr, inner.jaxpr, inner.consts)
-        return _differentiated_as(original, value)(*inputs)
-    return original(*inputs, **{key: _rewritten(value) for key, value in equation.params.items()})
+        return _differentiated_as(original, lambda *at: run(called(equation), at, rule))(*inputs)
+    return descended(equation, inputs, rule)
 
 
 def _differentiated_as(original: Callable[..., Any], value: Callable[..., Any]) -> Any:
@@ -101,19 +97,3 @@ def _triangular_solve(matrix: Array, side: Array, **how: bool) -> Array:
 
     solvers = (functools.partial(solve, transposed) for transposed in (False, True))
     return lax.custom_linear_solve(product, side, *solvers)
-
-
-def _rewritten(value: Any) -> Any:
-    """A parameter of an equation, with the programs in it guarded."""
-    if isinstance(value, tuple) and any(isinstance(item, ClosedJaxpr) for item in value):
-        items = map(_rewritten, value)
-        return tuple(items) if type(value) is tuple else type(value)(*items)
-    if not isinstance(value, ClosedJaxpr | Jaxpr):
-        return value
-    program, constants = getattr(value, "jaxpr", value), getattr(value, "consts", [])
-    if not _exposed(program):
-        return value
-    closed = jax.make_jaxpr(lambda *inputs: interpret(program, [*constants, *inputs], _results))(
-        *(variable.aval for variable in program.invars)
-    )
-    return closed if isinstance(value, ClosedJaxpr) else closed.jaxpr

@@ -15,15 +15,15 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxopt_nl.tracing.forward import push_sparsely, with_indices_inside
+from jaxopt_nl.tracing.nesting import descended, is_transparent
 from jaxopt_nl.tracing.programs import Traced, apply, equations, interpret, nested_programs, trace
 
 Flat = Callable[..., list[Array]]
 """A function from arrays to a list of arrays."""
 
 _ONE_SIDED = {"custom_vjp_call", "while"}
-_BODIES = {"jit": "jaxpr", "scan": "jaxpr", "cond": "branches", "while": "body_jaxpr"}
 _LARGEST_JACOBIAN = 2**22
-REFUSALS = (TypeError, ValueError, NotImplementedError, RuntimeError)
+_REFUSALS = (TypeError, ValueError, NotImplementedError, RuntimeError)
 
 
 def in_both_modes(function: Traced, x: Array) -> Any:
@@ -87,7 +87,7 @@ def with_jacobian(function: Flat, modes: Sequence[Any], otherwise: Flat | None =
         if changes is None and (blocks := blocks_for(arrays, moving)):
             found = iter(blocks(*arrays))
             results = [next(found) for _ in kinds]
-            changes = [_apply(found, directions, kinds[k].dtype) for k in smooth]
+            changes = [_apply(found, directions, kinds[k]) for k in smooth]
         if changes is None:  # Without another way, JAX says what stands in this one.
             changes = jax.jvp(_restricted(otherwise or function, arrays, moving), at, directions)[1]
         results = results or wrapped(*arrays)
@@ -112,9 +112,23 @@ def replaced(items: Sequence[Any], indices: Sequence[int], values: Sequence[Any]
     return [changes.get(i, item) for i, item in enumerate(items)]
 
 
-def _apply(blocks: Any, directions: list[Array], dtype: Any) -> Array:
-    terms = [jnp.tensordot(next(blocks).astype(dtype), t.astype(dtype), t.ndim) for t in directions]
-    return sum(terms[1:], terms[0])
+def _apply(blocks: Any, directions: list[Array], kind: Any) -> Array:
+    """The change in one result, from its blocks of the Jacobian in real and imaginary parts."""
+    dtype, parts = jnp.finfo(kind.dtype).dtype, [_split(t) for t in directions]
+    terms = [
+        jnp.tensordot(next(blocks).astype(dtype), t.astype(dtype), t.ndim, precision="highest")
+        for t in parts
+    ]
+    return _joined(sum(terms[1:], terms[0]), kind)
+
+
+def _split(array: Array) -> Array:
+    """A complex array as its real and imaginary parts, for a function need not be holomorphic."""
+    return jnp.stack([array.real, array.imag]) if jnp.iscomplexobj(array) else array
+
+
+def _joined(parts: Array, like: Any) -> Array:
+    return jax.lax.complex(*parts) if jnp.issubdtype(like.dtype, jnp.complexfloating) else parts
 
 
 def _restricted(function: Flat, arrays: Sequence[Array], moving: list[int]) -> Flat:
@@ -127,16 +141,17 @@ def _jacobian(mode: Any, function: Flat, arrays: Sequence[Array], moving: list[i
 
     def blocks(*arrays: Array) -> list[Array]:
         def both(*at: Array) -> tuple[list[Array], list[Array]]:
-            results = function(*replaced(arrays, moving, at))
-            return list(filter(_is_inexact, results)), results
+            whole = [_joined(parts, arrays[i]) for parts, i in zip(at, moving, strict=True)]
+            results = function(*replaced(arrays, moving, whole))
+            return list(map(_split, filter(_is_inexact, results))), results
 
         derivative = mode(both, argnums=tuple(range(len(moving))), has_aux=True)
-        jacobian, results = derivative(*(arrays[i] for i in moving))
+        jacobian, results = derivative(*(_split(arrays[i]) for i in moving))
         return [*results, *jax.tree.leaves(jacobian)]
 
     try:
         traced = trace(blocks, *arrays)
-    except REFUSALS:
+    except _REFUSALS:
         return None
     return None if "custom_lin" in _primitives(traced) else traced
 
@@ -144,35 +159,23 @@ def _jacobian(mode: Any, function: Flat, arrays: Sequence[Array], moving: list[i
 def _likely_modes(traced: Traced, first: Any) -> list[Any]:
     """The modes to try on a Jacobian: forward ones if it has a loop, else the last one first."""
     if "while" in _primitives(traced):
-        return [functools.partial(_jacfwd_of_loops, _without_rule), jax.jacrev]
+        return [_jacfwd_of_loops, jax.jacrev]
     return [jax.jacrev, jax.jacfwd] if first is jax.jacrev else [jax.jacfwd, jax.jacrev]
 
 
-def _without_rule(equation: Any, inputs: list[Any]) -> list[Any]:
-    """The code of a `custom_vjp`, which is what JAX too differentiates in a second derivative."""
-    called = equation.params["call_jaxpr"]
-    return interpret(called.jaxpr, [*called.consts, *inputs], _forward_rule(_without_rule))
+def _with_forward_mode(equation: Any, inputs: list[Any]) -> list[Any]:
+    """The results of an equation, with both modes for each `custom_vjp` in it."""
+    if is_transparent(equation) and _is_one_sided(equation):
+        return descended(equation, inputs, _with_forward_mode)
+    return _two_sided(equation, inputs)
 
 
-def _forward_rule(custom: Any) -> Any:
-    """A rule for `interpret` that hands each `custom_vjp` to `custom`, also within loops."""
-
-    def rule(equation: Any, inputs: list[Any]) -> list[Any]:
-        if equation.primitive.name == "custom_vjp_call":
-            return custom(equation, inputs)
-        if not _is_one_sided(equation):
-            return apply(equation, *inputs)
-        return _with_bodies(equation, inputs, rule)
-
-    return rule
-
-
-def _jacfwd_of_loops(custom: Any, function: Flat, **options: Any) -> Any:
+def _jacfwd_of_loops(function: Flat, **options: Any) -> Any:
     """`jax.jacfwd` for loops that hold a `custom_vjp`, as an adjoint ODE solve does."""
 
     def replay(*at: Array) -> Any:
         traced = trace(function, *at)
-        flat = interpret(traced.program, [*traced.captured, *at], _forward_rule(custom))
+        flat = interpret(traced.program, [*traced.captured, *at], _with_forward_mode)
         return jax.tree.unflatten(traced.results, flat)
 
     return jax.jacfwd(replay, **options)
@@ -183,7 +186,7 @@ def _push_by_two_pulls(function: Flat, at: list[Array], directions: list[Array])
     try:
         results, pull = jax.vjp(function, *at)
         return jax.vjp(pull, jax.tree.map(jnp.zeros_like, results))[1](tuple(directions))[0]
-    except REFUSALS:
+    except _REFUSALS:
         return None
 
 
@@ -192,25 +195,10 @@ def _two_sided(equation: Any, inputs: list[Any]) -> list[Any]:
     name = equation.primitive.name
     if not _is_one_sided(equation):
         return apply(equation, *inputs)
-    if name in _BODIES and name != "while":
-        return _with_bodies(equation, inputs, _two_sided)
-    forward = functools.partial(_jacfwd_of_loops, _two_sided)
-    modes: list[Any] = [forward] if name == "while" else [jax.jacrev, forward]
+    if is_transparent(equation) and name != "while":
+        return descended(equation, inputs, _two_sided)
+    modes: list[Any] = [_jacfwd_of_loops] if name == "while" else [jax.jacrev, _jacfwd_of_loops]
     return with_jacobian(functools.partial(apply, equation), modes)(*map(jnp.asarray, inputs))
-
-
-def _with_bodies(equation: Any, inputs: list[Any], rule: Any) -> list[Any]:
-    """The results of an equation whose nested programs are replayed by `rule`."""
-
-    def rewritten(body: Any) -> Any:
-        replay = jax.make_jaxpr(lambda *at: interpret(body.jaxpr, [*body.consts, *at], rule))
-        return replay(*body.in_avals)
-
-    if (key := _BODIES.get(equation.primitive.name)) is None:
-        return apply(equation, *inputs)
-    bodies = equation.params[key]
-    bodies = tuple(map(rewritten, bodies)) if isinstance(bodies, tuple) else rewritten(bodies)
-    return apply(equation, *inputs, **{key: bodies})
 
 
 def _is_one_sided(equation: Any) -> bool:

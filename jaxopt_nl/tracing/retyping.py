@@ -10,9 +10,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.sharding import ManualAxisType, NamedSharding
 
 from jaxopt_nl.linalg.control import vary, varying_axes
-from jaxopt_nl.tracing.programs import CALLS, Traced, apply, inputs_of, interpret, trace
-
-_INLINED = CALLS | {"custom_vmap_call": "call", "checkpoint": "jaxpr", "remat2": "jaxpr"}
+from jaxopt_nl.tracing.nesting import called, map_programs, run
+from jaxopt_nl.tracing.programs import Traced, apply, inputs_of, interpret, trace
 
 
 def varying_like(function: Traced, argument: Array) -> Traced:
@@ -62,27 +61,23 @@ def retraced(program: Jaxpr, axes: frozenset[str], known: Sequence[Any] = ()) ->
 
 def _moved(axes: frozenset[str], equation: Any, inputs: list[Any]) -> list[Any]:
     """The results of an equation on the mesh now in force."""
-    name = equation.primitive.name
-    if name == "pvary":
+    if equation.primitive.name == "pvary":
         return inputs
-    if name in _INLINED:
-        called = equation.params[_INLINED[name]]
-        closed = called if isinstance(called, ClosedJaxpr) else ClosedJaxpr(called, ())
-        return interpret(closed.jaxpr, [*closed.consts, *inputs], functools.partial(_moved, axes))
+    if (program := called(equation)) is not None:
+        return run(program, inputs, functools.partial(_moved, axes))
     params = {key: _parameter(value, axes) for key, value in equation.params.items()}
     return apply(equation, *vary(inputs, axes), **params)
 
 
 def _parameter(value: Any, axes: frozenset[str]) -> Any:
     """A parameter of an equation, with the programs and shardings in it moved to the new mesh."""
-    if isinstance(value, ClosedJaxpr):
-        moved = retraced(value.jaxpr, axes, value.consts)
-        return ClosedJaxpr(moved.program, moved.captured)
-    if isinstance(value, Jaxpr):
-        return retraced(value, axes).program
+
+    def moved(program: Any) -> Any:
+        if not isinstance(program, ClosedJaxpr):
+            return retraced(program, axes).program
+        found = retraced(program.jaxpr, axes, program.consts)
+        return ClosedJaxpr(found.program, found.captured)
+
     if isinstance(value, NamedSharding):
         return NamedSharding(jax.sharding.get_abstract_mesh(), value.spec)
-    if isinstance(value, tuple) and any(isinstance(item, ClosedJaxpr) for item in value):
-        items = (_parameter(item, axes) for item in value)
-        return tuple(items) if type(value) is tuple else type(value)(*items)
-    return value
+    return map_programs(moved, value)

@@ -3,111 +3,71 @@
 The chain rule gives 0·∞ for a zero dose under a power, for a norm at the origin, and for an
 exponential that overflows in a denominator. The operations at risk are replayed with finite slopes:
 none where their value is not finite, since a finite result cannot depend on it, and a very steep
-one where only the slope is. All other operations stay as they are.
+one where only the slope is. All other operations stay as they are, and so do all values.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 
+from jaxopt_nl.tracing.dataflow import at_places
 from jaxopt_nl.tracing.modes import moving_indices
-from jaxopt_nl.tracing.programs import Traced, apply, equations, interpret, trace
+from jaxopt_nl.tracing.nesting import descended, rewritten
+from jaxopt_nl.tracing.programs import Traced, apply, equations
+from jaxopt_nl.tracing.singularities import CUSPS, SOURCES, Curvature, Guard, guards
 
-_CUSPS = {"sqrt", "cbrt", "pow", "asin", "acos", "acosh", "atan2"}
-"""Finite at a point where the slope is not."""
+_HEADROOM = 2.0**-20  # A capped slope stays this far below overflow, for the tangent beside it.
 
-_SOURCES = {"exp", "exp2", "expm1", "cosh", "sinh", "log", "log1p", "pow", "sqrt", "rsqrt"}
-"""Infinite or NaN at some finite argument, like a quotient by data that hold a zero."""
-
-_SINKS = {"exp", "exp2", "expm1", "pow", "rsqrt", "tanh", "atan", "logistic", "erf", "erfc"}
-_SINKS |= {"select_n", "min", "max"}
-"""Finite at some argument that is not, like a quotient at an infinite divisor."""
-
-_SLOPED = _CUSPS | _SOURCES | {"mul", "div", "square", "integer_pow"}
-"""Elementwise, with slopes that can be infinite."""
-
-_HEADROOM = 2.0**-20  # A slope stays this far below overflow, for the tangent that it multiplies.
+Operation = Callable[..., Array]
 
 
 def with_finite_slopes(function: Traced, x: Array) -> Traced:
     """`function` of x, or an equal one whose derivatives avoid 0·∞."""
-    if not {e.primitive.name for e in equations(function.program)} & {*_CUSPS, *_SOURCES, "div"}:
+    if not {e.primitive.name for e in equations(function.program)} & {*CUSPS, *SOURCES, "div"}:
         return function
-    flat = trace(functools.partial(_replay, function, _inline), x)
-    risky = _at_risk(flat)
-    if not risky:
-        return function
-
-    def rule(equation: Any, inputs: list[Any]) -> Sequence[Any]:
-        if id(equation) not in risky:
-            return _apply(equation, inputs)
-        with equation.ctx.manager:
-            guard = _finite_product if equation.primitive.name == "mul" else _finite
-            return [guard(lambda *at: apply(equation, *at)[0], inputs)]
-
-    return trace(functools.partial(_replay, flat, rule), x)
+    found = guards(function.program)
+    rules: Any = {place: functools.partial(_guarded, guard) for place, guard in found.items()}
+    return rewritten(function, at_places(rules, descended), x) if rules else function
 
 
-def _replay(function: Traced, rule: Any, x: Array) -> Any:
-    results = interpret(function.program, [*function.captured, x], rule)
-    return jax.tree.unflatten(function.results, results)
+def steepness(like: Array) -> float:
+    """The slope that stands in for an infinite one. Its square leaves room for a sum."""
+    return float(jnp.finfo(like.dtype).max) ** 0.25
 
 
-def _apply(equation: Any, inputs: list[Any]) -> Sequence[Any]:
+def _guarded(guard: Guard, equation: Any, inputs: list[Any]) -> list[Array]:
+    def operation(*at: Array) -> Array:
+        return apply(equation, *at)[0]
+
     with equation.ctx.manager:  # It holds the mesh that the equation was traced on.
-        return apply(equation, *inputs)
+        if equation.primitive.name == "mul":
+            return [_finite_product(operation, guard.capped)(*inputs)]
+        again = None
+        if guard.curvature is not Curvature.STEEP:
+            again = _for_curvature(operation, guard, equation.primitive.name)
+        return [_finite(operation, guard.capped, again=again)(*inputs)]
 
 
-def _inline(equation: Any, inputs: list[Any]) -> Sequence[Any]:
-    if equation.primitive.name != "jit":
-        return _apply(equation, inputs)
-    called = equation.params["jaxpr"]
-    return interpret(called.jaxpr, [*called.consts, *inputs], _inline)
-
-
-def _at_risk(function: Traced) -> set[int]:
-    """The cusps, and what lies on a path from a source of infinities to a sink."""
-    program, moving = function.program, {function.program.invars[-1]}
-    wild: set[Any] = set()
-    absorbed: set[Any] = set()
-
-    def among(variables: Sequence[Any], chosen: set[Any]) -> bool:
-        return any(not isinstance(v, Literal) and v in chosen for v in variables)
-
-    for equation in program.eqns:
-        name, inputs = equation.primitive.name, equation.invars
-        source = name in _SOURCES
-        if name == "div":
-            source = not isinstance(inputs[1], Literal) and inputs[1] not in moving
-        if among(inputs, moving):
-            moving.update(equation.outvars)
-        if source or among(inputs, wild):
-            wild.update(equation.outvars)
-
-    risky = set()
-    for equation in reversed(program.eqns):
-        name, inputs, result = equation.primitive.name, equation.invars, equation.outvars
-        feeds = among(result, absorbed)
-        if feeds or name in _SINKS or (name == "integer_pow" and equation.params["y"] < 0):
-            absorbed.update(v for v in inputs if not isinstance(v, Literal))
-        elif name == "div" and not isinstance(inputs[1], Literal):
-            absorbed.add(inputs[1])
-        exposed = name in _CUSPS or (name in _SLOPED and feeds and among(result, wild))
-        if exposed and np.issubdtype(result[0].aval.dtype, np.floating):
-            risky.add(id(equation))
-    return risky
-
-
-def _finite(operation: Any, inputs: Sequence[Any], shown: Any = None) -> Array:
+def _finite(
+    operation: Operation,
+    capped: bool,
+    shown: Operation | None = None,
+    again: Operation | None = None,
+    factor: Operation | None = None,
+) -> Operation:
     """An elementwise operation with finite slopes, whose own slopes are finite in turn.
 
-    If given, `shown` supplies the value.
+    Args:
+        operation: The operation.
+        capped: Whether slopes near overflow are cut.
+        shown: What supplies its value instead.
+        again: What supplies its value in a derivative, and so is differentiated for the next.
+        factor: What multiplies its slopes.
     """
 
     @jax.custom_jvp
@@ -121,32 +81,58 @@ def _finite(operation: Any, inputs: Sequence[Any], shown: Any = None) -> Array:
 
             return jax.jvp(along, (at[i],), (jnp.ones_like(at[i]),))
 
-        return _finite(lambda *at: both(*at)[1], at, lambda *at: _limited(*both(*at)))
+        def limited(*at: Array) -> Array:
+            rate = _limited(capped, *both(*at), at[0])
+            return rate if factor is None else rate * factor(*at)
+
+        return _finite(lambda *at: both(*at)[1], capped, limited)(*at)
 
     def rule(at: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
         changes = [slope(i, at) * tangents[i] for i in moving_indices(tangents)]
-        return guarded(*at), sum(changes[1:], changes[0])
+        return (again or guarded)(*at), sum(changes[1:], changes[0])
 
     guarded.defjvp(rule, symbolic_zeros=True)
-    return guarded(*inputs)
+    return guarded
 
 
-@jax.jit
-def _limited(result: Array, rate: Array) -> Array:
-    """The slope that stands in for `rate`."""
-    high, steep = np.array([_HEADROOM * jnp.finfo(rate.dtype).max, steepness(rate)], rate.dtype)
+def _for_curvature(operation: Operation, guard: Guard, name: str) -> Operation:
+    """The operation within a first derivative. Only differentiating that once more changes it.
+
+    Beside the cusp of a square root, the value times the slope is ½. So the square of a norm gets
+    its Hessian, which the value 0 would lose.
+    """
+
+    def on_cusp(*at: Array) -> Array:
+        steep = at[1] < 1 if name == "pow" else True
+        return (operation(*at) == 0) & steep
+
+    def beside(*at: Array) -> Array:
+        product = 1.0 if name in ("acos", "acosh") else 0.5
+        return jnp.where(on_cusp(*at), product / steepness(at[0]), operation(*at))
+
+    def undefined(*at: Array) -> Array:
+        return jnp.where(on_cusp(*at), jnp.nan, jnp.ones_like(operation(*at)))
+
+    if guard.curvature is Curvature.UNKNOWN:
+        return _finite(operation, guard.capped, factor=undefined)
+    return _finite(operation, guard.capped, again=_finite(operation, guard.capped, beside))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _limited(capped: bool, result: Array, rate: Array, first: Array) -> Array:
+    """The slope that stands in for `rate`. A NaN stays where the first operand is negative."""
+    high, steep = np.array([_largest(capped, rate), steepness(rate)], rate.dtype)
     limit = jnp.where(jnp.isfinite(rate), high, steep)
-    usable = jnp.isfinite(result) & (rate == rate)
+    usable = jnp.isfinite(result) & ((rate == rate) | ((first < 0) & (first >= -high)))
     return jnp.where(usable, jax.lax.clamp(-limit, rate, limit), jnp.zeros_like(rate))
 
 
-def steepness(like: Array) -> float:
-    """The slope that stands in for an infinite one. Its square leaves room for a sum."""
-    return float(jnp.finfo(like.dtype).max) ** 0.25
+def _largest(capped: bool, like: Array) -> float:
+    return (_HEADROOM if capped else 1.0) * float(jnp.finfo(like.dtype).max)
 
 
-def _finite_product(operation: Any, inputs: Sequence[Any]) -> Array:
-    """`_finite` for a product, in far fewer operations. A factor near overflow gives no slope."""
+def _finite_product(operation: Operation, capped: bool) -> Operation:
+    """`_finite` for a product, in far fewer operations. A capped factor gives no slope."""
 
     @jax.custom_jvp
     def guarded(*at: Array) -> Array:
@@ -154,11 +140,11 @@ def _finite_product(operation: Any, inputs: Sequence[Any]) -> Array:
 
     def rule(at: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
         value, changes = guarded(*at), []
-        finite, high = jnp.isfinite(value), _HEADROOM * jnp.finfo(value.dtype).max
+        finite, high = jnp.isfinite(value), _largest(capped, value)
         for i in moving_indices(tangents):
             other = at[1 - i]
             changes.append(jnp.where(finite & (jnp.abs(other) <= high), other, 0.0) * tangents[i])
         return value, sum(changes[1:], changes[0])
 
     guarded.defjvp(rule, symbolic_zeros=True)
-    return guarded(*inputs)
+    return guarded

@@ -18,12 +18,13 @@ from jax import Array
 
 from jaxopt_nl.linalg.sparse.pattern import Pattern
 from jaxopt_nl.tracing.dependence import INDICES, RULES, Operation, Tangent, is_known
-from jaxopt_nl.tracing.programs import CALLS, interpret, scan_counts, source_line
+from jaxopt_nl.tracing.nesting import called, loop_parts
+from jaxopt_nl.tracing.parameters import kind_of
+from jaxopt_nl.tracing.programs import interpret, source_line
 from jaxopt_nl.tracing.rearranging import EXACT, INTEGER, MOVES
 from jaxopt_nl.tracing.sets import Sets
 
 _UNROLLED = 16  # A scan up to this long is followed pass by pass.
-_CALLS = CALLS | {"closed_call": "call_jaxpr", "custom_vmap_call": "call", "remat2": "jaxpr"}
 
 Step = Callable[[list[Any]], list[Any]]
 
@@ -98,17 +99,20 @@ class _Follower:
             raise _GaveUp(f"too many operations to follow{source_line(equation)}")
 
     def _follow(self, equation: Any, inputs: list[Any]) -> Sequence[Any]:
-        name, params = equation.primitive.name, equation.params
+        name, params = kind_of(equation) or "", equation.params
         self._spend(equation, 1)
         inputs = list(map(self._constant, inputs))
         moving = _any_tangent(inputs)
-        if name in _CALLS and (moving or not inputs or any(map(is_known, inputs))):
-            return self.run(params[_CALLS[name]], inputs)
+        if moving and any(isinstance(v.aval, jax.ref.AbstractRef) for v in _variables(equation)):
+            raise _GaveUp(f"a reference{source_line(equation)}, which is not followed")
+        if called(equation) is not None and (moving or not inputs or any(map(is_known, inputs))):
+            return self.run(called(equation), inputs)
         if not moving:
             return self._evaluate(equation, inputs)
-        sizes = (getattr(v.aval, "size", 0) for v in (*equation.invars, *equation.outvars))
+        sizes = (getattr(v.aval, "size", 0) for v in _variables(equation))
         if max(sizes) > self.effort.entries:
-            raise _GaveUp(f"{name}{source_line(equation)}, whose arrays are too large to follow")
+            where = f"{equation.primitive.name}{source_line(equation)}"
+            raise _GaveUp(f"{where}, whose arrays are too large to follow")
         indices = inputs[INDICES[name]] if name in INDICES else []
         guessed = not all(map(is_known, indices))
         self.guesses += guessed
@@ -140,11 +144,11 @@ class _Follower:
 
     def _evaluate(self, equation: Any, inputs: list[Any]) -> Sequence[Any]:
         """The results of an operation on constants, if NumPy is sure to agree with XLA on them."""
-        name, unknown = equation.primitive.name, [None] * len(equation.outvars)
+        name, unknown = kind_of(equation) or "", [None] * len(equation.outvars)
         if not all(map(is_known, inputs)) or (name not in EXACT and name not in INTEGER):
             return unknown
         results = [variable.aval for variable in equation.outvars]
-        kinds = {getattr(v.aval.dtype, "kind", "V") for v in (*equation.invars, *equation.outvars)}
+        kinds = {getattr(v.aval.dtype, "kind", "V") for v in _variables(equation)}
         if not kinds <= set("biufc" if name in EXACT else "biu"):
             return unknown
         if any(result.size > self.effort.entries for result in results) or not results:
@@ -178,22 +182,20 @@ class _Follower:
 
     def _while(self, equation: Any, inputs: list[Any]) -> list[Any] | None:
         """The union over any number of passes."""
-        params = equation.params
-        split, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        carry = [self._join(value, None) for value in inputs[end:]]
+        params, loop = equation.params, loop_parts(equation, inputs)
+        carry = [self._join(value, None) for value in loop.carry]
         while True:
-            after = self.run(params["body_jaxpr"], inputs[split:end] + carry)
+            after = self.run(params["body_jaxpr"], loop.constants + carry)
             before, carry = carry, list(map(self._join, carry, after))
             if all(map(_same, before, carry)):
                 break
-        steered = _any_tangent(self.run(params["cond_jaxpr"], inputs[:split] + carry))
+        steered = _any_tangent(self.run(params["cond_jaxpr"], loop.tested + carry))
         return None if steered else carry
 
     def _scan(self, equation: Any, inputs: list[Any]) -> list[Any]:
         """Pass by pass: through the body if its counters serve as indices, else by its summary."""
-        (start, carried), params = scan_counts(equation), equation.params
-        constants, carry = inputs[:start], inputs[start : start + carried]
-        rows, passes = inputs[start + carried :], range(params["length"])
+        (_, constants, carry, rows), params = loop_parts(equation, inputs), equation.params
+        carried, passes = len(carry), range(params["length"])
         passes = passes[::-1] if params["reverse"] else passes
 
         def step(values: list[Any]) -> list[Any]:
@@ -273,6 +275,10 @@ _CONTROL: dict[str, Callable[..., list[Any] | None]] = {
 _ENTRYWISE = {"add", "add_any", "sub", "mul", "div", "select_n"}
 _HARMLESS = {True: _ENTRYWISE, False: _ENTRYWISE | {"dynamic_slice", "dynamic_update_slice"}}
 """Primitives that are never blamed for a full pattern, by whether their indices are unknown."""
+
+
+def _variables(equation: Any) -> list[Any]:
+    return [*equation.invars, *equation.outvars]
 
 
 def _any_tangent(values: Sequence[Any]) -> bool:

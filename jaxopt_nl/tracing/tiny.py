@@ -9,19 +9,47 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import Literal
+
+from jaxopt_nl.tracing.parameters import kind_of
+from jaxopt_nl.tracing.programs import nested_programs
 
 _LARGEST = 3
 
 
-def is_tiny_solve(equation: Any) -> bool:
+def solves_in(program: Any) -> set[int]:
+    """The identities of the equations that `solve` can stand for, in a program and within it."""
+    makers = {variable: equation for equation in program.eqns for variable in equation.outvars}
+    inner = (solves_in(nested) for line in program.eqns for nested in nested_programs(line))
+    own = {id(line) for line in program.eqns if _is_tiny_solve(line) and _is_by_lu(line, makers)}
+    return own.union(*inner)
+
+
+def _is_by_lu(equation: Any, makers: dict[Any, Any]) -> bool:
+    """Whether a solve uses the LU factors of its whole matrix. Others may read one triangle."""
+
+    def maker(variable: Any, name: str) -> Any:
+        found = None if isinstance(variable, Literal) else makers.get(variable)
+        return found if found is not None and kind_of(found) == name else None
+
+    lengths = equation.params["const_lengths"]
+    factors = equation.invars[lengths.matvec + lengths.vecmat :][: lengths.solve]
+    lu = maker(factors[0], "lu") if len(factors) == 2 else None
+    if lu is None or factors[0] is not lu.outvars[0] or factors[1] is not lu.outvars[2]:
+        return False
+    stopped = maker(lu.invars[0], "stop_gradient")
+    return (stopped or lu).invars[0] is equation.invars[0]
+
+
+def _is_tiny_solve(equation: Any) -> bool:
     """Whether this is a linear solve with a batch of tiny real matrices, and a vector for each.
 
     If so, the matrices are its first operand and the vectors its last.
     """
-    if equation.primitive.name != "custom_linear_solve" or len(equation.outvars) != 1:
+    if kind_of(equation) != "custom_linear_solve" or len(equation.outvars) != 1:
         return False
     product = equation.params["jaxprs"].matvec.jaxpr
-    if [line.primitive.name for line in product.eqns] != ["dot_general"]:
+    if list(map(kind_of, product.eqns)) != ["dot_general"]:
         return False
     (line,), matrix, side = product.eqns, equation.invars[0].aval, equation.invars[-1].aval
     batch = tuple(range(side.ndim - 1))
