@@ -218,6 +218,14 @@ def test_a_rule_within_a_function_that_is_jitted_anew_is_compared():
     assert program(function(2.0)) == program(function(2.0)) != program(function(3.0))
 
 
+def test_an_array_in_a_closure_follows_the_arguments_to_their_devices():
+    goal, start = (jax.device_put(jnp.full(2, k, float), jax.devices()[k]) for k in (1, 2))
+    found = nl.root(lambda x: x - goal, start).x
+    assert found.devices() == start.devices()
+    assert_allclose(found, 1)
+    assert_allclose(nl.batch(lambda p: p * goal)(np.arange(4.0))[:, 0], np.arange(4))
+
+
 def test_a_host_function_reads_its_own_data():
     def function(data):
         return lambda x: jax.pure_callback(lambda v: v - data, jax.typeof(x), x)

@@ -13,6 +13,7 @@ from jaxopt_nl.api import checks, debugging, observations, replay
 from jaxopt_nl.api.bounds import Sides, is_number_list, read_bounds
 from jaxopt_nl.api.cache import wrap
 from jaxopt_nl.api.columns import as_numbers, is_column, unmasked
+from jaxopt_nl.api.survey import FEW_UNKNOWNS
 from jaxopt_nl.engine.layout import Layout
 from jaxopt_nl.engine.losses import LOSSES
 from jaxopt_nl.engine.problem import Kind
@@ -20,8 +21,6 @@ from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.linalg.control import tracks_variation
 from jaxopt_nl.optimality.sensitivity import Implicit
 from jaxopt_nl.runtime.shards import mesh_of
-
-_FEW_UNKNOWNS = 32  # With fewer, a solve is dense whatever its pattern.
 
 
 @jax.tree_util.register_dataclass
@@ -168,7 +167,7 @@ def _is_typed(call: Call) -> bool:
 def _with_records(call: Call, layout: Layout, example: Callable[[Any, Any], Any]) -> Call:
     pairs = zip(jax.tree.leaves(call.x0), layout.slots, strict=True)
     x = layout.structure.unflatten(v if slot is None else example(v, slot) for v, slot in pairs)
-    record = functools.partial(replay.record, sparse=layout.size >= _FEW_UNKNOWNS)
+    record = functools.partial(replay.record, sparse=layout.size >= FEW_UNKNOWNS)
     if call.fun is observations.residual:
         return dataclasses.replace(
             call, args=observations.recorded(record, x, *call.args), version=()

@@ -209,7 +209,7 @@ def _record(traced: Traced, sparse: bool) -> Replay:
         key = shape, tuple(marks)
     pairs = list(zip(marks, constants, strict=True))
     kept = [None if mark is None else value for mark, value in pairs]
-    data = [value if mark is None else None for mark, value in pairs]
+    data = [_movable(value) if mark is None else None for mark, value in pairs]
     return Replay(Program(dataclasses.replace(traced, captured=kept), key), data, [])
 
 
@@ -228,6 +228,18 @@ def _without_literals(traced: Traced) -> Traced:
     lines = [line.replace(invars=list(map(named, line.invars))) for line in traced.program.eqns]
     program = traced.program.replace(constvars=variables, invars=arguments, eqns=lines)
     return Traced(values, program, traced.results)
+
+
+def _movable(value: Any) -> Any:
+    """A constant that, as an argument, still follows the other arguments to their devices."""
+    concrete = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
+    if not (concrete and value.committed and len(value.devices()) == 1 < jax.device_count()):
+        return value
+    with jax.ensure_compile_time_eval():
+        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+            bits = _movable(jax.random.key_data(value))
+            return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(value))
+        return jnp.asarray(np.asarray(value))
 
 
 def _is_data(value: Any) -> bool:

@@ -20,7 +20,7 @@ from jaxopt_nl.tracing.sparsity import Detection, Effort, detect
 MOST_UNKNOWNS = 2**18
 """Past this many unknowns, or four times as many rows, a pattern is looked for only on request."""
 
-_FEW = 32  # Fewer unknowns than this are not worth the time that looking takes.
+FEW_UNKNOWNS = 32  # Fewer than this are not worth the time that looking takes.
 
 # What a step costs on one core, in nanoseconds, for each of these.
 _DENSE_ENTRY, _DENSE_PRODUCT = 10.0, 0.1
@@ -53,7 +53,7 @@ def survey(problem: Problem, solver: Solver | None, x: Array, reporting: bool = 
     dense = _DENSE_ENTRY * sum(rows.values()) * n + _DENSE_PRODUCT * n * n * (m + n / 3)
     dense = dense if max(m, n) * n <= DENSE_LIMIT and not wish else float("inf")
     veto = "the solver does not factor sparse matrices" if wish is False else None
-    if wish is None and (dense < _SPARSE_STEP or (n < _FEW and dense < float("inf"))):
+    if wish is None and (dense < _SPARSE_STEP or (n < FEW_UNKNOWNS and dense < float("inf"))):
         veto = "the problem is small"
     if problem.kind is Kind.QP and not isinstance(_data(problem, "hessian"), Sparse):
         veto = "the matrices were given as arrays"
