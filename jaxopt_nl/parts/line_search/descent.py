@@ -13,10 +13,14 @@ from jaxopt_nl.linalg.control import rarely, select, stored
 from jaxopt_nl.linalg.dense import max_abs
 from jaxopt_nl.parts.line_search.base import LineSearch, Sample, Search
 from jaxopt_nl.parts.metric import Preconditioner
+from jaxopt_nl.parts.pace import Pace
 
 # What the next evaluation is for: a first point, the iterate again, the best step of a search that
 # failed, or a trial.
 _START, _RESTART, _SETTLE, _SEARCH = range(4)
+
+_PATIENCE = 20  # Steps in vain that end a solve, besides the n that a method may need to learn H.
+_PACED = 10_000  # With more unknowns, the step limit comes first.
 
 
 class Move(NamedTuple):
@@ -55,6 +59,13 @@ class Move(NamedTuple):
         """The change in the gradient."""
         return self.point.gradient - self.before.gradient
 
+    def in_units(self, units: Array) -> "Move":
+        """The same move in the variables x / units."""
+        point, before = (
+            Point(at.x / units, at.value, at.gradient * units) for at in (self.point, self.before)
+        )
+        return self._replace(point=point, before=before, direction=self.direction / units)
+
     def free_y(self, problem: Problem) -> Array:
         """y without the variables that sat still on a bound, whose curvature is of no use."""
         if not problem.bounded:
@@ -84,6 +95,7 @@ class DescentState(NamedTuple):
     mode: Array
     fresh: Array  # Whether no step has been taken since the memory was last forgotten.
     noise: Array  # The rounding error that values of f have shown.
+    pace: Pace | None  # Unless the search lets f rise, or n is large.
     past: Any
     memory: Any
 
@@ -94,7 +106,9 @@ class Descent(Solver):
     The driver searches along each direction, one trial a tick and within the bounds. Once changes
     in f sink into its rounding error, it measures them by the trapezoid rule on the slopes, so
     the gradient goes on falling. If a direction is not downhill or its search fails, it asks for a
-    fresh one; if that fails too, the solve has stalled.
+    fresh one; if that fails too, the solve has stalled. So it has if rounding only moves it in
+    circles: if n + 20 steps of a monotone search, each below √ε|x|, find no lower f and no
+    smaller slope g'd.
 
     Attributes:
         eager: Whether `turn` runs on every tick, which is faster if it is cheap. It must then
@@ -128,6 +142,8 @@ class Descent(Solver):
 
     def init(self, problem: Problem, start: Start) -> DescentState:
         x, zero = start.x, jnp.zeros((), problem.dtype)
+        past = self.searcher.remember(zero)
+        paced = self.searcher.needs_descent and past is None and problem.n <= _PACED
         return DescentState(
             point=Point(x, zero, jnp.zeros_like(x)),
             direction=jnp.zeros_like(x),
@@ -137,7 +153,8 @@ class Descent(Solver):
             fresh=jnp.asarray(True),
             noise=zero,
             height=zero,
-            past=self.searcher.remember(zero),
+            pace=Pace.first(x.dtype) if paced else None,
+            past=past,
             memory=self.remember(problem, x),
         )
 
@@ -189,6 +206,15 @@ class Descent(Solver):
         begun, limit, usable = self._begin(problem, point, direction, step)
         mode = jnp.where(arrived & ~usable, _RESTART, mode)
 
+        stalled, pace = fresh & (mode == _RESTART), state.pace
+        if pace is not None:
+            strides = move.s @ move.s > problem.eps * (point.x @ point.x)
+            pace = select(taken, pace.after(point.value, -before), pace)
+            pace = select(
+                (state.mode == _START) | (taken & strides), Pace.first(problem.dtype), pace
+            )
+            stalled |= pace.steps > problem.n + _PATIENCE
+
         past = select(taken, searcher.record(state.past, point.value), state.past)
         height = jnp.maximum(jnp.where(opening, 0.0, state.height), jnp.abs(point.value))
         following = DescentState(
@@ -200,10 +226,11 @@ class Descent(Solver):
             mode=mode,
             fresh=fresh,
             noise=noise,
+            pace=pace,
             past=select(opening, searcher.remember(point.value), past),
             memory=memory,
         )
-        return following, taken | (state.mode == _START), fresh & (mode == _RESTART)
+        return following, taken | (state.mode == _START), stalled
 
     def _begin(
         self, problem: Problem, point: Point, direction: Array, step: Array

@@ -10,11 +10,12 @@ from jaxopt_nl.engine.problem import Kind, Point, Problem
 from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.sparsity import CHOICES, Sparsity, is_choice
 from jaxopt_nl.engine.status import Status, stop_if
-from jaxopt_nl.linalg.control import select
-from jaxopt_nl.linalg.dense import drawn_together, norm
+from jaxopt_nl.linalg.control import rarely, select
+from jaxopt_nl.linalg.dense import divide, drawn_together, norm
+from jaxopt_nl.parts.pace import Pace
 from jaxopt_nl.solvers.equations import restarts, second_order
 from jaxopt_nl.solvers.equations.models import DenseModel, KrylovModel, Model, Proposal, SparseModel
-from jaxopt_nl.solvers.equations.progress import Pace, decrease, is_stationary, value_noise
+from jaxopt_nl.solvers.equations.progress import creeps, decrease, is_stationary, paced, value_noise
 
 _LINEAR = 1e-6  # A ratio this near to 1 shows that the step was far too short to meet curvature.
 _CORRECTION = 0.1  # The length of a correction, as a share of the step that it corrects.
@@ -85,7 +86,8 @@ class LevenbergMarquardt(Solver):
         radius: The first Δ. By default |Dx₀|, or |r| if that is zero.
         restarts: For a root, how often to begin again before giving up with `NO_ROOT`: first with
             the equations equilibrated, then from displaced starts, every other time with 50
-            undamped steps.
+            undamped steps. Unless it is 0, an attempt whose damped steps creep also tries a few
+            full Newton steps, and goes on from the lowest point that they find.
         sparse: Whether J is sparse: None for whichever is cheaper, True, False, or a `Sparsity`
             that supplies its pattern. A sparse J needs exact steps and the Gauss-Newton model.
         accept_ratio: The share of the predicted decrease above which a step is taken.
@@ -149,7 +151,7 @@ class LevenbergMarquardt(Solver):
             mode=jnp.int32(_START),
             attempt=restarts.first_attempt(problem, x) if again else None,
             secant=second_order.no_term(problem) if self.hessian == "secant" else None,
-            pace=None if problem.structure is None else Pace.first(problem),
+            pace=None if problem.structure is None else Pace.first(problem.dtype),
         )
 
     def tick(self, problem: Problem, state: State) -> tuple[State, Report]:
@@ -159,7 +161,7 @@ class LevenbergMarquardt(Solver):
         if attempt is not None:
             sizes = jnp.abs(point.residual) + model.row_sizes(point.x)
             attempt = restarts.equilibrate(attempt, sizes)
-            model = model.weighted(attempt.weights)
+            model = model.weighted(_weights(model, attempt))
         undamped = jnp.asarray(False) if attempt is None else attempt.undamped
         state, accepted = self._advance(problem, state, model, undamped)
 
@@ -168,8 +170,8 @@ class LevenbergMarquardt(Solver):
         if problem.kind is Kind.LEAST_SQUARES:
             stalled |= step.length <= problem.eps**2 * jnp.sqrt(2 * base.value)
             if state.pace is not None:
-                pace = select(accepted, state.pace.after(problem, base, state.scale), state.pace)
-                stalled |= pace.creeps(problem.structure.colourings["residual"].pattern.size)
+                pace = select(accepted, paced(problem, state.pace, base, state.scale), state.pace)
+                stalled |= creeps(pace, problem.structure.colourings["residual"].pattern.size)
                 state = state._replace(pace=pace)
             size = jnp.maximum(norm(state.scale * base.x), state.least_size)
             hold = (step.length > problem.tol * size) & ~stalled
@@ -177,13 +179,11 @@ class LevenbergMarquardt(Solver):
 
         stalled |= jnp.abs(step.slope) <= problem.eps * base.value
         if attempt is not None:
-            attempt, again, x = restarts.advance(
-                problem, attempt, base.value, stalled, self.restarts
-            )
-            mode = jnp.where(again | (undamped & ~attempt.undamped), _START, state.mode)
-            state = state._replace(
-                trial=jnp.where(again, x, state.trial), mode=mode, attempt=attempt
-            )
+            latest = point.x, attempt.merit(point.residual)
+            x, merit = select(undamped, latest, (base.x, base.value))
+            attempt, again, x = restarts.advance(problem, attempt, x, merit, stalled, self.restarts)
+            trial, mode = select(again, (x, jnp.int32(_START)), (state.trial, state.mode))
+            state = state._replace(trial=trial, mode=mode, attempt=attempt)
             stalled &= ~again
         rests = stalled & is_stationary(problem, base, state.scale)
         stop = stop_if((rests, Status.NO_ROOT), (stalled, Status.STALLED))
@@ -255,3 +255,18 @@ class LevenbergMarquardt(Solver):
             return jnp.asarray(self.radius, problem.dtype)
         length = jnp.sqrt(2 * point.value)
         return jnp.where(size > 0, jnp.maximum(size, problem.eps**0.5 * length), length)
+
+
+def _weights(model: Model, attempt: restarts.Attempt) -> Array:
+    """The weights of the equations in the next step.
+
+    A full Newton step does not depend on them, but its rounding does. So it gets those which even
+    out the rows of J, and without which J'J may lose all weak directions.
+    """
+    if isinstance(model, KrylovModel):
+        return attempt.weights
+
+    def even(_: Array) -> Array:
+        return divide(1.0, model.row_sizes(divide(1.0, model.column_norms())), 1.0)
+
+    return rarely(attempt.undamped, even, attempt.weights)

@@ -1,14 +1,12 @@
 """Measures of progress on ½|r|² that the methods for residuals share."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.engine.errors import room
 from jaxopt_nl.engine.problem import Point, Problem
-from jaxopt_nl.linalg.control import select
 from jaxopt_nl.linalg.dense import divide, max_abs
+from jaxopt_nl.parts.pace import Pace
 
 _CREEPING, _CREEPING_WORK = 15, 10**7  # Steps, and entries of J that they evaluate: some seconds.
 
@@ -40,29 +38,14 @@ def is_stationary(problem: Problem, point: Point, scale: Array) -> Array:
     return jnp.all((jnp.abs(point.gradient) <= problem.eps**0.25 * steep) | ~movable)
 
 
-class Pace(NamedTuple):
-    """Counts the steps that have neither lowered f by tol·f in all nor found a lower gradient."""
+def paced(problem: Problem, pace: Pace, point: Point, scale: Array) -> Pace:
+    """After a step to `point`, which counts if it lowers f by tol·f or the scaled gradient."""
+    force = divide(point.gradient, scale)
+    if problem.bounded:
+        force = jnp.where(room(problem, point.x, force) > 0, force, 0.0)
+    return pace.after(point.value, max_abs(force), problem.tol * point.value)
 
-    value: Array  # f before those steps.
-    gradient: Array  # The least scaled gradient so far.
-    steps: Array
 
-    @classmethod
-    def first(cls, problem: Problem) -> "Pace":
-        """Before the first point."""
-        unknown = jnp.asarray(jnp.inf, problem.dtype)
-        return cls(unknown, unknown, jnp.int32(0))
-
-    def after(self, problem: Problem, point: Point, scale: Array) -> "Pace":
-        """After a step to `point`."""
-        force = divide(point.gradient, scale)
-        if problem.bounded:
-            force = jnp.where(room(problem, point.x, force) > 0, force, 0.0)
-        gradient = max_abs(force)
-        gains = (self.value - point.value > problem.tol * point.value) | (gradient < self.gradient)
-        value, steps = select(gains, (point.value, jnp.int32(0)), (self.value, self.steps + 1))
-        return Pace(value, jnp.minimum(gradient, self.gradient), steps)
-
-    def creeps(self, entries: int) -> Array:
-        """Whether there were too many, and they have cost too much, for a J of so many entries."""
-        return self.steps >= max(_CREEPING, _CREEPING_WORK // max(entries, 1))
+def creeps(pace: Pace, entries: int) -> Array:
+    """Whether too many steps were in vain, and have cost too much, for a J of so many entries."""
+    return pace.steps >= max(_CREEPING, _CREEPING_WORK // max(entries, 1))
