@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.linalg.control import while_loop
-from jaxopt_nl.linalg.dense import cholesky, cholesky_solve, diagonal, divide, solve_lower
+from jaxopt_nl.linalg.dense import cholesky, cholesky_solve, diagonal, divide, norm, solve_lower
 from jaxopt_nl.linalg.svd import svd
 
 _SLACK = 1.1  # A step may be this much too long before it is cut to size.
@@ -89,9 +89,13 @@ def by_svd(matrix: Array, residual: Array, radius: Array) -> Subproblem:
         left, values, right = svd(block)
         # A singular value is noise if it is so beside the columns that its vector draws on.
         squares = jnp.ones_like(residual) @ block**2
-        kept = values > noise * jnp.sqrt(right**2 @ jnp.where(free, squares, jnp.max(squares)))
+        floor = noise * jnp.sqrt(right**2 @ jnp.where(free, squares, jnp.max(squares)))
         rest = residual if offset is None else residual + matrix @ offset
-        side = jnp.where(kept, -values * (left @ rest), 0.0)
+        side = -values * (left @ rest)
+        # Along a free direction the gradient is rounding too, yet it would ask for all the radius.
+        drifts = (jnp.abs(side) <= floor * norm(rest)) & (jnp.abs(side) > values**2 * radius)
+        kept = (values > floor) & ~drifts
+        side = jnp.where(kept, side, 0.0)
 
         def shifted(shift: Array) -> tuple[Array, Array, Array]:
             inverse = jnp.where(kept, divide(1.0, values**2 + shift), 0.0)

@@ -15,7 +15,7 @@ from jaxopt_nl.solvers.equations.damping import require_square
 
 
 class State(NamedTuple):
-    """The iterate, the step from it, and the latest differences, scaled so that |Δf| = 1."""
+    """The iterate, the step from it, and the latest differences, scaled so that |Δf| ≤ 1."""
 
     x: Array
     residual: Array
@@ -75,7 +75,9 @@ class Anderson(Solver):
         moves, changes, stored, step = state.moves, state.changes, jnp.int32(0), mixing * f
         if len(changes):
             moved, change = accepted & ~first, f - state.residual
-            unit = divide(1.0, jnp.linalg.norm(change))
+            # The ridge then covers the rounding of Δf too, and x does not follow what that shows.
+            rounding = problem.eps * jnp.where(change == 0, 0.0, x) / mixing
+            unit = divide(1.0, jnp.sqrt(jnp.sum(change**2 + rounding**2 / _ridge(f))))
             row = jnp.maximum(state.stored, 0) % len(changes)
             pair = unit * (x - state.x + mixing * change), unit * change
             moves, changes = (
@@ -94,10 +96,14 @@ class Anderson(Solver):
         return State(*kept, moves, changes, stored, ceiling), report
 
 
+def _ridge(f: Array) -> float:
+    return 100 * float(jnp.finfo(f.dtype).eps)
+
+
 def _weights(changes: Array, stored: Array, f: Array) -> Array:
-    """The γ that minimizes |f - ΔFγ| over the first `stored` unit rows, with a slight ridge."""
+    """The γ that minimizes |f - ΔFγ| over the first `stored` rows, with a slight ridge."""
     used = jnp.arange(len(changes), dtype=jnp.int32) < stored
     gram = jnp.where(used[:, None] & used[None], changes @ changes.T, 0.0)
-    ridge = 100 * jnp.finfo(f.dtype).eps * jnp.eye(len(changes), dtype=f.dtype)
+    ridge = _ridge(f) * jnp.eye(len(changes), dtype=f.dtype)
     factor, definite = cholesky(gram + ridge)
     return jnp.where(used & definite, cholesky_solve(factor, jnp.where(used, changes @ f, 0.0)), 0)

@@ -164,8 +164,8 @@ class SparseModel:
         inverse = divide(1.0, jnp.where(self.column_norms() > 0, scale, 0.0))
 
         def solve(_: Proposal) -> Proposal:
-            matrix, gradient = scaled(self.jacobian, columns=inverse), inverse * self.point.gradient
-            subproblem = by_sparse_factors(matrix, gradient, radius)
+            matrix = scaled(self.jacobian, columns=inverse)
+            subproblem = by_sparse_factors(matrix, self.point.residual, radius)
             return _within_bounds(problem, self.point, inverse, radius, subproblem)[0]
 
         return rarely(wanted, solve, Proposal.staying(self.point.x))
