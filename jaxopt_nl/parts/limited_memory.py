@@ -13,11 +13,14 @@ from jax import Array, lax
 from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.linalg.control import fori_loop, rarely
 from jaxopt_nl.linalg.dense import cholesky, solve_lower
+from jaxopt_nl.parts.equilibration import Equilibration
 from jaxopt_nl.parts.line_search.descent import Move, blind_step
 from jaxopt_nl.parts.metric import Preconditioner, precondition
 
 _REWRITE = 512
 """Up to this n, rewriting the whole ring costs a batch less than scattering one row into it."""
+
+_LONG = 2**15
 
 
 class Pairs(NamedTuple):
@@ -55,7 +58,7 @@ class Pairs(NamedTuple):
         """
         s, y = move.s, move.free_y(problem)
         sy = s @ y
-        growth = sy / (y @ (self.scale * precondition(preconditioner, y)))
+        growth = sy / _weighted_square(y, self.scale, preconditioner)
         wanted = move.taken & (growth > 0) & (growth < jnp.inf)
         growth = jnp.where(wanted, growth, jnp.where(move.taken, 2 * move.step, 1.0))
         slot = self.added % len(self.S)
@@ -68,10 +71,13 @@ class Pairs(NamedTuple):
                 return jnp.where(oldest[:, None], row[None], rows)
             return lax.dynamic_update_index_in_dim(rows, row, slot, 0)
 
+        has_length = not isinstance(preconditioner, Equilibration | None)
+
         def first_scale(scale: Array) -> Array:
-            if preconditioner is not None:
+            if has_length:
                 return jnp.ones_like(scale)
-            return blind_step(move.point.x, move.free_gradient(problem))
+            downhill = precondition(preconditioner, move.free_gradient(problem))
+            return blind_step(move.point.x, downhill)
 
         pairs = Pairs(
             write(self.S, s),
@@ -148,6 +154,11 @@ class DirectForm(NamedTuple):
         gram = jnp.where(new[:, None], row[None], jnp.where(new[None], row[:, None], self.gram))
         return DirectForm(pairs, jnp.where(kept[None], lower, 0.0), gram)
 
+    def forgotten(self, wanted: Array) -> "DirectForm":
+        """The matrix without its pairs, if that is wanted."""
+        curvature = jnp.where(wanted, 0.0, self.pairs.curvature)
+        return self._replace(pairs=self.pairs._replace(curvature=curvature))
+
     def operator(self) -> Callable[[Array], Array]:
         """v -> Hv."""
         S, Y, curvature, scale, _ = self.pairs
@@ -188,6 +199,14 @@ class DirectForm(NamedTuple):
             return (coupling @ bottom - top) @ outer, bottom
 
         return solve
+
+
+def _weighted_square(y: Array, scale: Array, preconditioner: Preconditioner) -> Array:
+    """γy'M⁻¹y. Units cost a further pass over y, which a long y is spared until they change."""
+    if isinstance(preconditioner, Equilibration) and y.size > _LONG:
+        plain = y @ (scale * y)
+        return rarely(preconditioner.changed, lambda _: y @ (scale * preconditioner(y)), plain)
+    return y @ (scale * precondition(preconditioner, y))
 
 
 def _split_products(S: Array, Y: Array, free: Array) -> tuple[Array, Array, Array]:

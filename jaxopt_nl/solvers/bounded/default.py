@@ -8,5 +8,5 @@ from jaxopt_nl.solvers.unconstrained.default import DENSE_SIZE, choose_memory
 
 
 def choose(problem: Problem) -> Solver:
-    """BFGS while its matrix is cheap, and L-BFGS-B beyond."""
-    return BFGS() if problem.n <= DENSE_SIZE else LBFGSB(choose_memory(problem))
+    """BFGS while its matrix is cheap, and L-BFGS-B beyond, whose step costs m²n with m pairs."""
+    return BFGS() if problem.n <= DENSE_SIZE else LBFGSB(choose_memory(problem, 20), scaling=True)

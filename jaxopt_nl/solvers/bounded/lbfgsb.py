@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.linalg.control import while_loop
+from jaxopt_nl.parts.equilibration import Equilibration
 from jaxopt_nl.parts.limited_memory import DirectForm
 from jaxopt_nl.parts.line_search.base import LineSearch
 from jaxopt_nl.parts.line_search.descent import Descent, Move, longest_step
@@ -28,6 +29,7 @@ class LBFGSB(Descent):
     Attributes:
         memory: m, the number of steps that make up H.
         line_search: The search. It stops at the first bound on its way.
+        scaling: Whether to find units for unknowns of very different sizes, as `LBFGS` does.
 
     Examples:
         >>> f = lambda x: jnp.sum((x - jnp.arange(4.0)) ** 2)
@@ -37,6 +39,7 @@ class LBFGSB(Descent):
 
     memory: int = 10
     line_search: LineSearch = Wolfe()
+    scaling: bool = False
 
     supports: ClassVar[frozenset[str]] = frozenset({"bounds"})
     eager: ClassVar[bool] = True
@@ -46,33 +49,47 @@ class LBFGSB(Descent):
 
     def remember(self, problem: Problem, x: Array) -> Any:
         if not problem.bounded:
-            return LBFGS(self.memory).remember(problem, x)
-        return DirectForm.empty(self.memory, x)
+            return LBFGS(self.memory, scaling=self.scaling).remember(problem, x)
+        return DirectForm.empty(self.memory, x), Equilibration.none(x) if self.scaling else None
 
     def turn(self, problem: Problem, memory: Any, move: Move) -> tuple[Any, Array, Array | float]:
         if not problem.bounded:
-            return LBFGS(self.memory).turn(problem, memory, move)
-        x, g = move.point.x, move.point.gradient
-        least, most = problem.lower - x, problem.upper - x
-        downhill = -move.free_gradient(problem)
-        model = memory.update(problem, move)
-        multiply = model.operator()
-
-        cauchy, bend = cauchy_point(
-            multiply, g, model.pairs.scale * downhill, least, most, move.arrived
-        )
-        slope = g + bend
-        newton = model.solve_free((cauchy > least) & (cauchy < most), -slope)
-        # Of the Newton step projected on the box and cut off at it, take the better for the model.
-        projected = jnp.clip(cauchy + newton, least, most)
-        change = (projected - cauchy) @ (slope + 0.5 * multiply(projected - cauchy))
-        cut = jnp.minimum(1.0, longest_step(least - cauchy, most - cauchy, newton))
-        better = change <= cut * (1 - 0.5 * cut) * (slope @ newton)
-        step = jnp.where(better, projected, jnp.clip(cauchy + cut * newton, least, most))
-        return model, step, 1.0
+            return LBFGS(self.memory, scaling=self.scaling).turn(problem, memory, move)
+        model, scales = memory
+        if scales is None:
+            model, step = _model_step(problem, model, move)
+            return (model, None), step, 1.0
+        units = scales.units(problem.dtype)
+        box = dataclasses.replace(problem, lower=problem.lower / units, upper=problem.upper / units)
+        model, step = _model_step(box, model, move.in_units(units))
+        following = scales.after(problem, move, model.pairs.S, model.pairs.Y, units)
+        model = model.forgotten(jnp.any(following.exponents != scales.exponents))
+        return (model, following), units * step, 1.0
 
     def default_max_steps(self, problem: Problem) -> int:
         return 15000
+
+
+def _model_step(problem: Problem, memory: DirectForm, move: Move) -> tuple[DirectForm, Array]:
+    """The model after a move, and its step within the problem's bounds."""
+    x, g = move.point.x, move.point.gradient
+    least, most = problem.lower - x, problem.upper - x
+    downhill = -move.free_gradient(problem)
+    model = memory.update(problem, move)
+    multiply = model.operator()
+
+    cauchy, bend = cauchy_point(
+        multiply, g, model.pairs.scale * downhill, least, most, move.arrived
+    )
+    slope = g + bend
+    newton = model.solve_free((cauchy > least) & (cauchy < most), -slope)
+    # Of the Newton step projected on the box and cut off at it, take the better for the model.
+    projected = jnp.clip(cauchy + newton, least, most)
+    change = (projected - cauchy) @ (slope + 0.5 * multiply(projected - cauchy))
+    cut = jnp.minimum(1.0, longest_step(least - cauchy, most - cauchy, newton))
+    better = change <= cut * (1 - 0.5 * cut) * (slope @ newton)
+    step = jnp.where(better, projected, jnp.clip(cauchy + cut * newton, least, most))
+    return model, step
 
 
 def cauchy_point(

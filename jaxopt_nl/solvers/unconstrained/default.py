@@ -11,9 +11,12 @@ DENSE_SIZE = 200
 
 def choose(problem: Problem) -> Solver:
     """BFGS while its matrix is cheap, and L-BFGS beyond."""
-    return BFGS() if problem.n <= DENSE_SIZE else LBFGS(choose_memory(problem))
+    return BFGS() if problem.n <= DENSE_SIZE else LBFGS(choose_memory(problem, 40), scaling=True)
 
 
-def choose_memory(problem: Problem) -> int:
-    """Fewer pairs once they outgrow the cache, where reading them dominates a step."""
-    return 10 if problem.n <= 100_000 else 5
+def choose_memory(problem: Problem, most: int) -> int:
+    """The `most` pairs while their steps fit in the largest dense matrix, and then ever fewer.
+
+    Once they outgrow the cache, reading them dominates a step.
+    """
+    return min(max(DENSE_SIZE**2 // problem.n, 10), most) if problem.n <= 100_000 else 5
