@@ -132,10 +132,22 @@ def advance(qp: ScaledQP, path: Path, tol: Array) -> Path:
 
 def _advance_carefully(qp: ScaledQP, path: Path, tol: Array) -> Path:
     """A step from the augmented system, and the search for a reason to stop."""
+    path = select(path.on_problem & (path.record <= tol), _with_true_slacks(qp, path), path)
     at, projecting = path.at, path.phase == int(Phase.FEASIBILITY)
     solve = mehrotra.accurate_system(qp, at, projecting.astype(at.x.dtype))
     step = mehrotra.direction(qp, at, path.left, solve)
     return _decide(qp, path, mehrotra.move(qp, at, step), _proofs(qp, at, step), tol)
+
+
+def _with_true_slacks(qp: ScaledQP, path: Path) -> Path:
+    """The state with no slack below the room d - Rx that its row has.
+
+    The proximal term lets a slack vanish while its row keeps a room of up to δz. The row is then
+    held as if it were active, and no step can free it, so features of that size would stay wrong.
+    """
+    room = jnp.where(qp.signed, jnp.maximum(-path.left.primal, 0.0), 0.0)
+    at, left = path.at._replace(s=path.at.s + room), path.left
+    return path._replace(at=at, left=left._replace(primal=left.primal + room))
 
 
 def _advance_sparsely(qp: ScaledQP, path: Path, tol: Array) -> Path:

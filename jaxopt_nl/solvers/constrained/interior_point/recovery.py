@@ -94,6 +94,8 @@ def decide(
     leave = restoring & stepped & (violation <= watch.target)
     negligible = eps**0.5 * sub.unit / sub.entry * violation * violation
     converged = stepped & (jnp.maximum(search.error, abs(search.slope)) <= negligible)
+    # A search that rounding has ended leaves a small error. One that a kink has ended does not.
+    stationary = search.error <= eps**-0.25 * negligible
     lost = ~enter & ~leave & (failed | (restoring & converged))
     infeasible = lost & restoring & (violation > eps**0.5)
     nearly_solved = ~restoring & (search.error <= eps**0.5 * sub.unit)
@@ -112,7 +114,9 @@ def decide(
         jnp.where(restart, jnp.inf, target),
     )
     entry = jnp.where(enter, violation, jnp.where(fresh, 0.0, sub.entry))
-    stop = stop_if((infeasible & ~fresh, Status.INFEASIBLE), (lost & ~fresh, Status.STALLED))
+    stop = stop_if(
+        (infeasible & stationary & ~fresh, Status.INFEASIBLE), (lost & ~fresh, Status.STALLED)
+    )
     return Recovery(fresh, restart & infeasible, home, entry, watch, stop)
 
 
