@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+DTYPES = ("float32", "float64")
+
 
 class Timing(NamedTuple):
     """Seconds for the first call and for the fastest later one, and what the last returned."""
@@ -40,6 +42,11 @@ def timed(run: Callable[[], Any], budget: float = 3.0, repeats: int = 7) -> Timi
     return Timing(times[0], min(times[1:]), result)
 
 
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def machine() -> dict[str, Any]:
     """The hardware and the versions in use."""
     device, info = jax.devices()[0], Path("/proc/cpuinfo")
@@ -48,9 +55,7 @@ def machine() -> dict[str, Any]:
     return {
         "device": processor if device.platform == "cpu" else device.device_kind,
         "devices": jax.device_count(),
-        "cores": len(os.sched_getaffinity(0))
-        if hasattr(os, "sched_getaffinity")
-        else os.cpu_count(),
+        "cores": cores(),
         "jax": jax.__version__,
         "python": platform.python_version(),
     }

@@ -16,15 +16,15 @@ Solve = Callable[[Any, Any], Any]
 """One member's (x0, p) -> x."""
 
 
-def optimistix(work: Workload) -> Solve:
+def optimistix(work: Workload, tol: float = 1e-7) -> Solve:
     """Levenberg-Marquardt, BFGS, or L-BFGS when large."""
     import optimistix as optx
 
     if work.residual:
         residual = work.residual
-        marquardt: Any = optx.LevenbergMarquardt(1e-7, 1e-7)
+        marquardt: Any = optx.LevenbergMarquardt(tol, tol)
         return lambda x, p: optx.least_squares(residual, marquardt, x, p, throw=False).value
-    bfgs: Any = (optx.LBFGS if work.x0.shape[1] > 1000 else optx.BFGS)(1e-7, 1e-7)
+    bfgs: Any = (optx.LBFGS if work.x0.shape[1] > 1000 else optx.BFGS)(tol, tol)
     return lambda x, p: optx.minimise(work.fun, bfgs, x, p, max_steps=3000, throw=False).value
 
 

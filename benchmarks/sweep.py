@@ -17,7 +17,6 @@ import numpy as np
 
 from benchmarks import common, workloads
 
-DTYPES = ("float32", "float64")
 _DISTINCT = 4096  # Larger batches repeat these members.
 
 
@@ -28,7 +27,7 @@ def curve(name: str, dtype: str, sizes: Sequence[int], patience: float) -> Itera
         run = jax.jit(jax.vmap(work.answer))
         for size in sorted(sizes):
             try:
-                data = jax.tree.map(functools.partial(_rows, size, dtype), (work.x0, work.p))
+                data = jax.device_put(work.repeated(size, dtype))
                 timing = common.timed(functools.partial(run, *data), budget=0.5)
             except (MemoryError, jax.errors.JaxRuntimeError) as error:
                 print(f"{name} in {dtype} stops at {size}: {str(error)[:100]}")
@@ -52,7 +51,7 @@ def plot(results: list[dict[str, Any]], path: Path) -> None:
     names = list(dict.fromkeys(result["workload"] for result in results))
     figure = Figure(figsize=(max(3.4 * len(names), 5), 3.3), layout="constrained")
     panels = figure.subplots(1, len(names), sharey=True, squeeze=False)[0]
-    for (name, panel), dtype in itertools.product(zip(names, panels, strict=True), DTYPES):
+    for (name, panel), dtype in itertools.product(zip(names, panels, strict=True), common.DTYPES):
         line = [r for r in results if (r["workload"], r["dtype"]) == (name, dtype)]
         panel.loglog([r["size"] for r in line], [r["rate"] for r in line], "o-", label=dtype)
         panel.set(title=name, xlabel="batch size")
@@ -79,7 +78,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     print(*table, sep="\n")
     row = "| {workload} | {dtype} | {size:,} | {first_call:.2f} | {rate:,.0f} | {success:.1%} |"
     results = []
-    for name, dtype in itertools.product(options.workloads or ["peak", "valley"], DTYPES):
+    for name, dtype in itertools.product(options.workloads or ["peak", "valley"], common.DTYPES):
         for result in curve(name, dtype, options.sizes, options.patience):
             results.append(result)
             table.append(row.format(**result))
@@ -88,10 +87,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     (options.out / "sweep.md").write_text("\n".join(table) + "\n")
     common.save(options.json or options.out / "sweep.json", results)
     plot(results, options.out / "sweep.png")
-
-
-def _rows(size: int, dtype: str, leaf: np.ndarray) -> jax.Array:
-    return jax.device_put(np.resize(leaf.astype(dtype), (size, *leaf.shape[1:])))
 
 
 if __name__ == "__main__":

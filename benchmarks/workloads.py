@@ -46,6 +46,12 @@ class Workload:
         """One member's start and p."""
         return jax.tree.map(lambda leaf: leaf[index], (self.x0, self.p))
 
+    def repeated(self, size: int, dtype: str) -> tuple[np.ndarray, Any]:
+        """The starts and p of `size` members, which are these over and over."""
+        return jax.tree.map(
+            lambda leaf: np.resize(leaf.astype(dtype), (size, *leaf.shape[1:])), (self.x0, self.p)
+        )
+
     def share_solved(self, x: Any, tol: float = 1e-5) -> float:
         """The share, among 256 evenly spaced answers, with violation and KKT error below `tol`."""
         x, measure = np.asarray(x), measurer(self.fun, self.eq, self.ineq, self.bounds)

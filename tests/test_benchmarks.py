@@ -2,6 +2,8 @@
 
 import functools
 import json
+import os
+import signal
 
 import jax
 import numpy as np
@@ -10,7 +12,7 @@ import scipy.io
 import scipy.sparse
 
 import jaxopt_nl as nl
-from benchmarks import methods, race, score, sweep, workloads
+from benchmarks import gpu, isolation, methods, race, score, sweep, workloads
 from benchmarks.judge import Errors, measurer
 from benchmarks.sets import cutest, samples
 from benchmarks.sets.case import Case
@@ -102,6 +104,7 @@ def test_the_ratio_is_to_the_fastest_peer_that_solves_enough(tmp_path):
         ),
     ],
 )
+@pytest.mark.cpu
 def test_a_small_workload_is_one_kernel_on_each_device(name):
     work = workloads.ALL[name](8)
     solve = nl.batch(functools.partial(work.answer, work.x0[0]))
@@ -114,3 +117,35 @@ def test_sweep_writes_its_table_json_and_plot(tmp_path):
     assert [(r["dtype"], r["success"]) for r in results] == [("float32", 1), ("float64", 1)]
     assert "| valley | float32 | 3 |" in (tmp_path / "sweep.md").read_text()
     assert (tmp_path / "sweep.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.thorough
+def test_a_job_that_raises_crashes_or_hangs_costs_only_itself():
+    sound = functools.partial(functools.partial, dict, answer=42)
+    endless = functools.partial(functools.partial, signal.pause)
+    jobs = [functools.partial(int, "x"), functools.partial(os._exit, 7), sound, endless]
+    raised, crashed, answered, hung = isolation.run(jobs, workers=1, seconds=24)
+    assert raised["error"].startswith("ValueError") and crashed["error"].endswith("code 7")
+    assert answered == {"answer": 42} and hung == {"error": isolation.LATE}
+
+
+def test_the_device_report_plans_every_row_and_tells_faults_from_lack_of_time():
+    rows = gpu.plan(small=False)
+    ours = {
+        (row["name"], row["dtype"], row["size"]) for row in rows if row.get("entrant") == "ours"
+    }
+    assert len(ours) == len(workloads.ALL) * 2 * 3
+    check, timing = dict(name="fit", dtype="float32"), dict(name="peak", dtype="float32", size=8)
+    figures = dict(solved=1.0, compiling=3.0)
+    done = [
+        check | dict(passed=False, success=1.0, x_error=0.5, slope_error=np.nan),
+        timing | dict(entrant="ours", rate=60.0, **figures),
+        timing | dict(entrant="optimistix", rate=20.0, **figures),
+        timing | dict(entrant="ours", size=9, error=isolation.LATE),
+        timing | dict(entrant="ours", size=10, error="MemoryError"),
+    ]
+    assert list(map(gpu.has_failed, done)) == [True, False, False, False, True]
+    lines = gpu.report({"device": "a card"}, done).splitlines()
+    assert "| fit | float32 | 100% | 5.0e-01 | nan | FAILED |" in lines
+    assert lines[-3].endswith("| 3.00 |") and "MemoryError" in lines[-1]
+    assert len({line.count("|") for line in lines[-5:]}) == 1

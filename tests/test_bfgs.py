@@ -220,6 +220,7 @@ def test_the_default_finds_a_planted_active_set_among_many_unknowns():
     np.testing.assert_allclose(solution.x, answer, atol=1e-7)
 
 
+@pytest.mark.cpu
 def test_a_sharded_x_is_never_gathered():
     mesh = jax.make_mesh((4,), ("n",), axis_types=(jax.sharding.AxisType.Auto,))
     sharding = jax.NamedSharding(mesh, jax.P("n"))

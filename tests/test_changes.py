@@ -218,6 +218,7 @@ def test_a_rule_within_a_function_that_is_jitted_anew_is_compared():
     assert program(function(2.0)) == program(function(2.0)) != program(function(3.0))
 
 
+@pytest.mark.cpu
 def test_an_array_in_a_closure_follows_the_arguments_to_their_devices():
     goal, start = (jax.device_put(jnp.full(2, k, float), jax.devices()[k]) for k in (1, 2))
     found = nl.root(lambda x: x - goal, start).x
@@ -264,6 +265,7 @@ def test_a_batch_sees_a_change_and_compiles_nothing_for_it(caplog):
 
 
 @pytest.mark.thorough
+@pytest.mark.cpu
 def test_minibatches_and_meshes_see_a_change(compiled):
     def loss(x, rows):
         return jnp.mean((x - goal[0] - rows) ** 2)
