@@ -12,10 +12,12 @@ from numpy.testing import assert_allclose
 
 import jaxopt_nl as nl
 from jaxopt_nl.api import replay
+from jaxopt_nl.runtime import looping, tuning
+from jaxopt_nl.runtime.fusing import Fuser
 from jaxopt_nl.tracing import dependence, lapack, nesting, rearranging, retyping, widening
 from jaxopt_nl.tracing.modes import in_both_modes
 from jaxopt_nl.tracing.parameters import is_understood, kind_of
-from jaxopt_nl.tracing.programs import equations, trace
+from jaxopt_nl.tracing.programs import CALLS, equations, trace
 from jaxopt_nl.tracing.references import without_references
 from jaxopt_nl.tracing.singular import with_finite_slopes
 from jaxopt_nl.tracing.sparsity import Effort, detect
@@ -184,16 +186,46 @@ def test_a_retyped_program_keeps_its_values_and_a_pattern_its_entries(seed):
     assert pattern[np.asarray(jacobian) != 0].all()
 
 
+@pytest.mark.parametrize("seed", seeds(2, 8))
+def test_the_ways_of_running_a_program_keep_its_values(seed):
+    function, reference, x = generated(
+        seed, [*MOVING, lambda x: jnp.sin(jnp.outer(x, x) @ jnp.diag(x))[0]], [looped, with_jvp]
+    )
+    traced, members = trace(jax.jit(function), x), jnp.stack([x, 2 * x], axis=1)
+    program, fuser = traced.program, Fuser(2, N)
+
+    @jax.jit
+    def every_way(x, members):
+        (fused,) = fuser.run(program, [*traced.captured, members])
+        tuned = jax.core.eval_jaxpr(tuning.tuned(program), traced.captured, x)
+        found = (
+            *looping.replay(program, [*traced.captured, x]),
+            *tuned,
+            fuser.whole(fused, jax.typeof(x))[:, 0],
+        )
+        return found, reference(x)
+
+    found, expected = every_way(x, members)
+    assert_allclose(found, [expected] * 3, rtol=1e-12)
+
+
 def test_rules_know_the_parameters_of_this_version_of_jax_and_no_others():
     def everything(x):
         wrapped = (wrap(jnp.sin) for wrap in (*TWO_SIDED.values(), looped, with_jvp, with_vjp))
         counts = jnp.cumsum(jnp.sort(jnp.arange(N))) * 2
         pieces = *wrapped, *SINGULAR, *FACTORING, *MOVING[2:], spiral, scratch
-        return [piece(x) for piece in pieces], counts.max(), jnp.fft.fft(x), jax.device_put(x)
+        return (
+            [piece(x) for piece in pieces],
+            counts.max(),
+            counts.argmax(),
+            jnp.fft.fft(x),
+            jax.device_put(x),
+        )
 
     ruled = {*dependence.RULES, *rearranging.EXACT, *rearranging.INTEGER, *widening.FOLLOWED}
-    ruled |= {*nesting.CALLS, "cond", "scan", "while", "custom_linear_solve", "lu", "exp", "sqrt"}
+    ruled |= {*CALLS, "cond", "scan", "while", "custom_linear_solve", "lu", "exp", "sqrt"}
     ruled |= {"get", "swap", "addupdate", "new_ref", "log1p", "pow", "cbrt", "acos", "tanh"}
+    ruled |= {"argmax", "reduce_max"}
     lines = [
         e for e in equations(trace(everything, np.ones(N)).program) if e.primitive.name in ruled
     ]
@@ -270,6 +302,14 @@ def test_one_sided_functions_of_complex_numbers_need_not_be_holomorphic():
             lambda z: (jax.jvp(f, (z,), (change,)), jax.vjp(f, z)[1](change) * 2)
         )(z)
         assert_allclose(push(both), push(plain))
+
+
+@pytest.mark.thorough
+def test_a_fit_under_checkpoint_finds_what_the_plain_one_does():
+    hill = lambda p: p[0] / (1 + (np.array([0.0, 0.1, 0.3, 1, 3, 10]) / p[1]) ** p[2])
+    truth, start = np.array([2.0, 1.5, 0.8]), np.array([1.0, 1.0, 0.5])
+    fit = lambda a: nl.least_squares(jax.checkpoint(lambda p: hill(p) - a * hill(truth)), start).x
+    assert_allclose(jax.jvp(fit, (1.0,), (1.0,)), [truth, [2, 0, 0]], atol=1e-6)
 
 
 def test_a_function_may_use_references_and_read_those_outside():

@@ -17,6 +17,7 @@ from jax import lax
 
 from jaxopt_nl.runtime.lanes import spread
 from jaxopt_nl.runtime.primitives import ELEMENTWISE, FOLDS, product_axes, product_sizes
+from jaxopt_nl.tracing.parameters import is_understood
 from jaxopt_nl.tracing.programs import apply
 from jaxopt_nl.tracing.rearranging import EXACT, INTEGER, MOVES
 
@@ -99,6 +100,8 @@ def results(equation: Any, inputs: Sequence[Any], lanes: int) -> list[Any] | Non
             split(v, variable.aval) for v, variable in zip(inputs, equation.invars, strict=True)
         ]
 
+    if name not in ELEMENTWISE and not is_understood(equation):
+        return None
     if name == "iota":
         return [EXACT[name](params, kind.shape).astype(kind.dtype)]
     if name in ELEMENTWISE or (name == "bitcast_convert_type" and _keeps_shape(equation)):
@@ -137,7 +140,7 @@ def _entry(equation: Any, entries: Sequence[Any], lanes: int) -> Any:
         return entries[1 + int(entries[0])]
     if name == "select_n" and all(entry is entries[1] for entry in entries[2:]):
         return entries[1]
-    if all(map(is_known, entries)):
+    if all(map(is_known, entries)) and is_understood(equation):
         whole = all(variable.aval.dtype.kind in "biu" for variable in equation.invars)
         rule = INTEGER.get(name) if whole and name in INTEGER else EXACT.get(name)
         value = rule and rule(equation.params, (), *map(np.asarray, entries))

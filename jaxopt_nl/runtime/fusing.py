@@ -19,13 +19,9 @@ from jax.extend.core import Literal
 from jaxopt_nl.runtime import entries, lanes
 from jaxopt_nl.runtime.primitives import guards_library
 from jaxopt_nl.tracing.lapack import ROUTINES
-from jaxopt_nl.tracing.programs import (
-    CALLS,
-    equations,
-    interpret,
-    nested_programs,
-    scan_counts,
-)
+from jaxopt_nl.tracing.nesting import called, loop_parts, run
+from jaxopt_nl.tracing.parameters import kind_of
+from jaxopt_nl.tracing.programs import equations, interpret, nested_programs, scan_counts
 
 _KERNEL = 20  # Operations on entries that count as much as one on a whole array.
 _CHEAP = 2500  # The most operations that are done in vain, or compiled twice, to save a trip.
@@ -105,16 +101,16 @@ class Fuser:
         return self.cost(body) <= _CHEAP
 
     def _call(self, closed: Any, *first: Any) -> Callable[..., list[Any]]:
-        return lambda *rest: self.run(closed.jaxpr, [*closed.consts, *first, *rest])
+        return lambda *rest: run(closed, [*first, *rest], self._results)
 
     def _results(self, equation: Any, inputs: list[Any]) -> list[Any]:
-        name, params = equation.primitive.name, equation.params
+        name, params = kind_of(equation), equation.params
         if not equation.outvars:
             return []
         if guards_library(equation) and self._is_tiny(equation):
             return [jnp.zeros(equation.outvars[0].aval.shape, bool)]
-        if name in CALLS:
-            return self._call(params[CALLS[name]])(*inputs)
+        if called(equation) is not None and name != "custom_vmap_call":
+            return self._call(called(equation))(*inputs)
         if params.get("branches_platforms") == (("cpu",), None):
             return self._call(params["branches"][1])(*inputs[1:])
         if name == "optimization_barrier":
@@ -133,11 +129,10 @@ class Fuser:
 
     def _while(self, equation: Any, inputs: list[Any]) -> list[Any]:
         params, kinds = equation.params, [variable.aval for variable in equation.outvars]
-        split, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        condition, flag = self._call(params["cond_jaxpr"], *inputs[:split]), jax.typeof(True)
+        tested, constants, start, _ = loop_parts(equation, inputs)
+        condition, flag = self._call(params["cond_jaxpr"], *tested), jax.typeof(True)
         rare, straight = _is_rare(equation), self._is_straight(equation)
-        constants = inputs[split:end]
-        known = [variable.aval for variable in equation.invars[split:end]]
+        known = [variable.aval for variable in loop_parts(equation, equation.invars).constants]
 
         def going(carry: Carried) -> Array:
             return self.whole(condition(*self.values(carry, kinds))[0], flag)
@@ -153,7 +148,7 @@ class Fuser:
             tied = self.values(lax.optimization_barrier((carry[0], loose))[1], known)
             return one_pass(carry, Fuser(self.count, 1), tied)
 
-        carry = self.carried(inputs[end:], kinds)
+        carry = self.carried(start, kinds)
         if rare and straight:
             return self.values(one_pass(carry), kinds)
         passes, body = 1, params["body_jaxpr"].jaxpr
@@ -163,7 +158,7 @@ class Fuser:
         def several(carry: Carried) -> Carried:
             return functools.reduce(lambda carry, _: one_pass(carry), range(passes), carry)
 
-        first = entries.split(condition(*inputs[end:])[0], flag)[()]
+        first = entries.split(condition(*start)[0], flag)[()]
         if straight and (passes > 1 or (entries.is_known(first) and first)):
             carry = lax.while_loop(lambda c: jnp.any(going(c)), several, several(carry))
             return self.values(carry, kinds)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_nl.runtime.primitives import ELEMENTWISE, FOLDS, product_axes, product_sizes
+from jaxopt_nl.tracing.parameters import kind_of
 from jaxopt_nl.tracing.programs import apply
 
 # Primitives that name their axes from the front, and so need no change.
@@ -44,9 +45,10 @@ def results(equation: Any, inputs: Sequence[Any], lanes: int) -> list[Any]:
     if name in ELEMENTWISE:
         shape = equation.outvars[0].aval.shape
         return apply(equation, *map(lambda v, o: spread(v, shape, lanes, o), inputs, own))
-    if name in _BLIND:
+    if kind_of(equation) in _BLIND:
         return apply(equation, *map(lambda v, shape: spread(v, shape, lanes), inputs, shapes))
-    if name in _RULES and (result := _RULES[name](equation, lanes, own, *inputs)) is not None:
+    rule = _RULES.get(kind_of(equation) or "")
+    if rule and (result := rule(equation, lanes, own, *inputs)) is not None:
         return [result]
     axes = [-1 if mapped else None for mapped in own]
     return jax.vmap(lambda arrays: apply(equation, *arrays), (axes,), -1)(list(inputs))

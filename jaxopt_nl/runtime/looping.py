@@ -19,9 +19,10 @@ from jaxopt_nl.runtime.primitives import (
     product_sizes,
 )
 from jaxopt_nl.runtime.tuning import folded
-from jaxopt_nl.tracing.programs import CALLS, apply, interpret, nested_programs, scan_counts
+from jaxopt_nl.tracing.nesting import called, can_rebuild, loop_parts, rebuilt, run
+from jaxopt_nl.tracing.parameters import is_understood
+from jaxopt_nl.tracing.programs import apply, interpret, nested_programs
 
-_CALLS = CALLS | {"custom_vmap_call": "call"}
 _LARGEST_PRODUCT = 2**18  # Multiplications in a matrix product, beyond which a library is faster.
 
 
@@ -49,13 +50,15 @@ def _cpu_programs(equation: Any) -> list[Any]:
 def handles(equation: Any) -> bool:
     """Whether this operation, which may need a library, needs none once replayed."""
     name = equation.primitive.name
+    if name in NESTING:
+        return is_understood(equation)
     if name in FOLDS:
-        return _slab(equation)[1] > 0
+        return is_understood(equation) and _slab(equation)[1] > 0
     if name in loops.PRIMITIVES:
         return loops.suits(name, equation.invars[0].aval)
     if name in SCATTERS:
         return not equation.params["dimension_numbers"].operand_batching_dims
-    if name != "dot_general":
+    if name != "dot_general" or not is_understood(equation):
         return False
     dtypes = {variable.aval.dtype for variable in (*equation.invars, *equation.outvars)}
     sizes = product_sizes(equation)
@@ -66,14 +69,13 @@ def handles(equation: Any) -> bool:
 
 def replay(program: Any, values: Sequence[Any]) -> list[Any]:
     """The results of a program, given its constants and then its inputs."""
+    return interpret(program, values, _typed_results)
 
-    def rule(equation: Any, inputs: list[Any]) -> list[Any]:
-        results = _results(equation, inputs)
-        # Within `shard_map`, a stand-in must differ by device as the original's type says.
-        kinds = (variable.aval for variable in equation.outvars)
-        return [vary(r, varying_axes(kind)) for r, kind in zip(results, kinds, strict=True)]
 
-    return interpret(program, values, rule)
+def _typed_results(equation: Any, inputs: list[Any]) -> list[Any]:
+    """Within `shard_map`, a stand-in must differ by device as the original's type says."""
+    pairs = zip(_results(equation, inputs), equation.outvars, strict=True)
+    return [vary(result, varying_axes(variable.aval)) for result, variable in pairs]
 
 
 def _results(equation: Any, inputs: list[Any]) -> list[Any]:
@@ -107,42 +109,28 @@ def _nested(equation: Any, inputs: list[Any]) -> list[Any]:
     name, params = equation.primitive.name, equation.params
 
     def function(closed: Any, *first: Any) -> Callable[..., list[Any]]:
-        return lambda *rest: replay(closed.jaxpr, [*closed.consts, *first, *rest])
+        return lambda *rest: run(closed, [*first, *rest], _typed_results)
 
-    if name in _CALLS:
-        return function(params[_CALLS[name]])(*inputs)
+    if called(equation) is not None:
+        return function(called(equation))(*inputs)
     if name == "custom_linear_solve":
         counts = params["const_lengths"]
         constants = inputs[counts.matvec + counts.vecmat :][: counts.solve]
         return function(params["jaxprs"].solve, *constants)(*inputs[sum(counts) :])
     if name == "cond" and params.get("branches_platforms"):
         return replay(_cpu_programs(equation)[0], inputs[1:])
-    if name == "cond":
-        return lax.switch(inputs[0], list(map(function, params["branches"])), *inputs[1:])
-    if name == "scan":
-        start, carried = scan_counts(equation)
-        step = function(params["jaxpr"], *inputs[:start])
-
-        def scanned(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
-            results = step(*carry, *row)
-            return results[:carried], results[carried:]
-
-        carry, rows = inputs[start : start + carried], inputs[start + carried :]
-        carry, rows = lax.scan(scanned, carry, rows, params["length"], params["reverse"])
-        return carry + rows
-    split, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    going = function(params["cond_jaxpr"], *inputs[:split])
-    body = function(params["body_jaxpr"], *inputs[split:end])
+    if can_rebuild(equation):
+        return rebuilt(equation, inputs, _typed_results)
+    loop = loop_parts(equation, inputs)  # vmap has given it one condition for each of its members.
+    going = function(params["cond_jaxpr"], *loop.tested)
+    body = function(params["body_jaxpr"], *loop.constants)
 
     def masked(carry: list[Any]) -> list[Any]:
         wanted, following = going(*carry)[0], body(*carry)
-        if not jnp.ndim(wanted):
-            return following
-        # vmap has given this loop one condition for each of its members.
         masks = [lax.broadcast_in_dim(wanted, old.shape, range(wanted.ndim)) for old in carry]
         return list(map(lax.select, masks, following, carry))
 
-    return lax.while_loop(lambda carry: jnp.any(going(*carry)[0]), masked, inputs[end:])
+    return lax.while_loop(lambda carry: jnp.any(going(*carry)[0]), masked, loop.carry)
 
 
 def _product(equation: Any, left: Array, right: Array) -> Array:

@@ -31,7 +31,7 @@ from jaxopt_nl.tracing.programs import Traced, trace
 
 T = TypeVar("T")
 
-_ALLOWED = ELEMENTWISE | MOVING | NESTING
+_ALLOWED = ELEMENTWISE | MOVING
 
 # The time to compile one function grows with the square of its loops, and is a minute by here.
 _MOST_LOOPS = 6000

@@ -32,13 +32,13 @@ REDUCTIONS = frozenset(_REDUCING.split())
 
 SCATTERS = frozenset(f"scatter{kind}" for kind in ("", "-add", "-mul", "-min", "-max", "-sub"))
 
-NESTING = frozenset({*CALLS, "cond", "custom_linear_solve", "custom_vmap_call", "scan", "while"})
+NESTING = frozenset({*CALLS, "cond", "custom_linear_solve", "scan", "while"})
 """Primitives that only run other programs."""
 
 _OTHERS = """
     bessel_i0e bessel_i1e clz conv_general_dilated cumlogsumexp dot_general fft igamma igammac
     lu_pivots_to_permutation name polygamma population_count reduce_precision reduce_window_max
-    reduce_window_min reduce_window_sum regularized_incomplete_beta remat2 sort top_k zeta
+    reduce_window_min reduce_window_sum regularized_incomplete_beta sort top_k zeta
 """
 KNOWN = ELEMENTWISE.union(MOVING, REDUCTIONS, SCATTERS, NESTING, ROUTINES, _OTHERS.split())
 """Primitives whose batching rule treats each member on its own.

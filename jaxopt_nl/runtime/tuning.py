@@ -27,7 +27,9 @@ from jaxopt_nl.runtime.primitives import (
     LIBRARY_REDUCTION,
     guards_library,
 )
-from jaxopt_nl.tracing.programs import call_of, edited
+from jaxopt_nl.tracing.nesting import edited
+from jaxopt_nl.tracing.parameters import kind_of
+from jaxopt_nl.tracing.programs import call_of
 
 _WINDOW = 32
 _TERMS = 256  # A running sum of more gathers more roundings than the verdict allows for.
@@ -57,11 +59,11 @@ def _lines(decisions: set[Any], program: Any) -> list[Any]:
 
 
 def _stand_in(line: Any, of_sizes: bool) -> list[Any]:
-    name, inputs, outputs = line.primitive.name, line.invars, line.outvars
+    name, inputs, outputs = kind_of(line) or "", line.invars, line.outvars
     if name == "pad" and _is_long(inputs[0].aval):
         raw = Var(inputs[0].aval)
         return [call_of(stored, inputs[:1], [raw]), line.replace(invars=[raw, inputs[1]])]
-    if name in _WAVES:
+    if name in _WAVES and line.params.get("accuracy") is None:
         return [call_of(_wave, inputs, outputs, name)]
     if of_sizes and guards_library(line):
         return [call_of(_never, inputs, outputs, outputs[0].aval.shape)]

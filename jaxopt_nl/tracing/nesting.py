@@ -4,7 +4,9 @@ A pass supplies a `Rule`, which gives the results of one equation. It hands an e
 programs back to `descended`, or to `rebuilt` if it changes the types of values.
 """
 
-from collections.abc import Callable, Sequence
+import functools
+import operator
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,20 +14,11 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from jaxopt_nl.tracing.parameters import kind_of
-from jaxopt_nl.tracing.programs import Traced, apply, interpret, scan_counts, trace
+from jaxopt_nl.tracing.programs import CALLS, Traced, apply, interpret, scan_counts, trace
 
 Rule = Callable[[Any, list[Any]], Sequence[Any]]
 
-_PLAIN_CALLS = {"closed_call": "call_jaxpr", "jit": "jaxpr", "remat2": "jaxpr"}
-CALLS = _PLAIN_CALLS | {
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "custom_vmap_call": "call",
-}
-"""Primitives whose value is that of the program in this parameter.
-
-The custom ones have rules too, which are lost if the program takes their place.
-"""
+_TRANSPARENT = {name for name in (*CALLS, "cond", "scan", "while") if not name.startswith("custom")}
 
 
 class Loop(NamedTuple):
@@ -45,7 +38,7 @@ def called(equation: Any) -> Any:
 
 def is_transparent(equation: Any) -> bool:
     """Whether this is a call, loop or branch whose programs define its derivatives as well."""
-    return kind_of(equation) in (*_PLAIN_CALLS, "cond", "scan", "while")
+    return kind_of(equation) in _TRANSPARENT
 
 
 def loop_parts(equation: Any, operands: Sequence[Any]) -> Loop:
@@ -172,6 +165,34 @@ def rebuilt(
         return run(called(equation), inputs, rule)
     restore(after)
     return results
+
+
+def edited(program: Any, edit: Callable[[Any], Iterable[Any]]) -> Any:
+    """A program with the equations `edit(program)`, and likewise in its calls and loop bodies.
+
+    A call with a rule for `vmap` stays as it is, since that rule has its own program.
+    """
+    bodies = CALLS | {"custom_vmap_call": None, "scan": "jaxpr", "while": "body_jaxpr"}
+
+    @functools.cache  # Programs that were shared stay so, and are lowered once.
+    def whole(old: Any) -> Any:
+        lines = list(edit(old.replace(eqns=list(map(descend, old.eqns)))))
+        same = len(lines) == len(old.eqns) and all(map(operator.is_, lines, old.eqns))
+        return old if same else old.replace(eqns=lines)
+
+    @functools.cache
+    def nested(old: Any) -> Any:
+        if not isinstance(old, ClosedJaxpr):
+            return whole(old)
+        return old if whole(old.jaxpr) is old.jaxpr else old.replace(jaxpr=whole(old.jaxpr))
+
+    def descend(equation: Any) -> Any:
+        key = bodies.get(kind_of(equation) or "")
+        if key is None or nested(equation.params[key]) is equation.params[key]:
+            return equation
+        return equation.replace(params=equation.params | {key: nested(equation.params[key])})
+
+    return whole(program)
 
 
 def _thunk(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:

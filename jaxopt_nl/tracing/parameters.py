@@ -11,6 +11,8 @@ _PLACEMENT = frozenset({"sharding", "out_sharding"})  # They say where a result 
 
 _NAMES = {
     "cbrt cos erf erfc exp exp2 expm1 log log1p logistic rsqrt sin sqrt tan tanh": "accuracy",
+    "argmax argmin": "axes index_dtype",
+    "bitcast_convert_type": "new_dtype",
     "bcoo_dot_general bcsr_dot_general": "dimension_numbers lhs_spinfo preferred_element_type",
     "broadcast_in_dim": "broadcast_dimensions shape",
     "closed_call": "call_jaxpr",
@@ -20,7 +22,7 @@ _NAMES = {
     "conv_general_dilated": """batch_group_count dimension_numbers feature_group_count lhs_dilation
         padding precision preferred_element_type rhs_dilation window_strides""",
     "convert_element_type": "new_dtype weak_type",
-    "cumprod cumsum": "axis reverse",
+    "cummax cummin cumprod cumsum": "axis reverse",
     "custom_jvp_call": "call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros",
     "custom_linear_solve": "const_lengths jaxprs",
     "custom_vjp_call": "bwd call_jaxpr fwd_jaxpr_thunk num_consts out_trees symbolic_zeros",

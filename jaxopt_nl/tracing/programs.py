@@ -2,16 +2,25 @@
 
 import dataclasses
 import functools
-import operator
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 from jax.extend import source_info_util
 from jax.extend.core import Literal
 
-CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
-"""Primitives that, once nothing more is differentiated, only run the program in this parameter."""
+CALLS = {
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+}
+"""Primitives whose value is that of the program in this parameter. `remat2` is `jax.checkpoint`.
+
+The custom ones have rules too, which are lost if the program takes their place.
+"""
 
 
 @jax.tree_util.register_dataclass
@@ -63,29 +72,6 @@ def nested_programs(equation: Any) -> list[Any]:
     groups = (value if isinstance(value, tuple) else (value,) for value in equation.params.values())
     programs = (getattr(item, "jaxpr", item) for group in groups for item in group)
     return [program for program in programs if hasattr(program, "eqns")]
-
-
-def edited(program: Any, edit: Callable[[Any], Iterable[Any]]) -> Any:
-    """A program with the equations `edit(program)`, and likewise in its calls and loops."""
-
-    @functools.cache  # Programs that were shared stay so, and are lowered once.
-    def whole(old: Any) -> Any:
-        lines = list(edit(old.replace(eqns=list(map(descended, old.eqns)))))
-        same = len(lines) == len(old.eqns) and all(map(operator.is_, lines, old.eqns))
-        return old if same else old.replace(eqns=lines)
-
-    @functools.cache
-    def closed(old: Any) -> Any:
-        new = whole(old.jaxpr)
-        return old if new is old.jaxpr else old.replace(jaxpr=new)
-
-    def descended(equation: Any) -> Any:
-        key = (CALLS | {"scan": "jaxpr", "while": "body_jaxpr"}).get(equation.primitive.name)
-        if key is None or closed(equation.params[key]) is equation.params[key]:
-            return equation
-        return equation.replace(params=equation.params | {key: closed(equation.params[key])})
-
-    return whole(program)
 
 
 def call_of(function: Any, inputs: Sequence[Any], outputs: Sequence[Any], *options: Any) -> Any:
