@@ -9,9 +9,10 @@ from jax import Array
 from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.engine.solver import Report, Start
 from jaxopt_nl.engine.sparsity import CHOICES, Sparsity, is_choice
-from jaxopt_nl.engine.status import Status, is_any
+from jaxopt_nl.engine.status import Status, is_any, stop_if
 from jaxopt_nl.linalg.control import select
 from jaxopt_nl.parts.quadratic.certificates import convexity
+from jaxopt_nl.parts.quadratic.costs import Costs
 from jaxopt_nl.parts.quadratic.path import Path, advance, cold_start, measure, warm_start
 from jaxopt_nl.parts.quadratic.scaling import ScaledQP
 from jaxopt_nl.solvers.quadratic.base import QPSolver, report_products, require_augmented, scale
@@ -23,6 +24,7 @@ class _State(NamedTuple):
     convex: Array
     nearly_convex: Array
     waits: Array | None  # Whether a warm start has yet to be reported. None without one.
+    costs: Costs | None  # None without bounds.
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,8 @@ class InteriorPointQP(QPSolver):
     With slacks s = h - Gx and multipliers μ, it takes Newton steps on the optimality conditions
     with sμ = σ·mean(sμ), on equilibrated data, until the residuals and the duality gap are small.
     P may be singular and the rows dependent. `INFEASIBLE` and `UNBOUNDED` rest on checked
-    certificates, and a P that is not positive semidefinite gives `NONCONVEX`.
+    certificates, and a P that is not positive semidefinite gives `NONCONVEX`. If huge costs that
+    keep variables on their bounds have hidden the others, it cuts those down and begins again.
 
     Attributes:
         sparse: Whether the matrices are sparse: None for whichever is cheaper if they were given
@@ -60,14 +63,15 @@ class InteriorPointQP(QPSolver):
         if problem.structure is None:
             require_augmented(problem, self)
         qp = scale(problem)
+        costs = Costs.of(qp) if problem.bounded else None
         if not start.warm:
-            return _State(qp, cold_start(qp), *convexity(qp.P), None)
+            return _State(qp, cold_start(qp), *convexity(qp.P), None, costs)
         z = qp.scaled_multipliers(start.duals, start.lower, start.upper)
         path = warm_start(qp, qp.scaled_point(start.x), z)
-        return _State(qp, path, *convexity(qp.P), jnp.asarray(True))
+        return _State(qp, path, *convexity(qp.P), jnp.asarray(True), costs)
 
     def tick(self, problem: Problem, state: _State) -> tuple[_State, Report]:
-        qp, path = state.qp, state.path
+        qp, path = state.costs.apply(state.qp) if state.costs else state.qp, state.path
         if state.waits is None:
             path = advance(qp, path, problem.tol)
         else:
@@ -84,6 +88,12 @@ class InteriorPointQP(QPSolver):
         x, s, z = path.at
         tight = s < problem.tol * jnp.minimum(z, 1.0)
         outcome = report_products(problem, qp, x, z, tight, products)
+        if state.costs is not None:
+            costs, hidden = state.costs.cut(qp, path.at)
+            again = hidden & is_any(stop, Status.STALLED) & (path.record <= problem.tol)
+            anew = cold_start(costs.apply(state.qp)), costs, stop_if()
+            path, costs, stop = select(again, anew, (path, state.costs, stop))
+            state = state._replace(costs=costs)
         outcome = outcome._replace(accepted=accepted, stop=stop, hold=~converged)
         return state._replace(path=path), outcome
 
