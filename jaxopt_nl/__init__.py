@@ -15,10 +15,10 @@ from jaxopt_nl.diagnostics.numerical import complex_step, finite_difference
 from jaxopt_nl.diagnostics.optimality import OptimalityCheck, check_optimality
 from jaxopt_nl.diagnostics.table import print_iterate
 from jaxopt_nl.engine.problem import Duals, Kind, Point, Problem
-from jaxopt_nl.engine.solution import Iterate, Multipliers, Solution
+from jaxopt_nl.engine.solution import Diagnosis, Iterate, Multipliers, Solution
 from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.sparsity import Sparsity
-from jaxopt_nl.engine.status import Status, stop_if
+from jaxopt_nl.engine.status import Criterion, Status, stop_if
 from jaxopt_nl.interop import flax as _flax
 from jaxopt_nl.interop.optax import Optax
 from jaxopt_nl.optimality.sensitivity import Implicit
@@ -128,6 +128,8 @@ __all__ = [
     "SparsityReport",
     "Start",
     "Status",
+    "Criterion",
+    "Diagnosis",
     "StochasticGradient",
     "StrongWolfe",
     "TrustRegion",

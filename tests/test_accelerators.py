@@ -132,7 +132,6 @@ def test_the_users_products_run_at_the_highest_precision_unless_one_is_set():
 
 
 @pytest.mark.thorough
-@pytest.mark.xfail(reason="The rule of gram_inverse is traced outside the precision's context.")
 def test_the_derivative_of_a_robust_covariance_runs_at_the_highest_precision():
     t = np.linspace(0, 1, 30)
     spread = lambda y: nl.scipy.curve_fit(lambda t, a: jnp.exp(a * t), t, y, loss="huber")[1].sum()

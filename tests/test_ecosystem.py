@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import linen, nnx, serialization
+from flax import linen, serialization
 from jax import lax
 from jax.experimental import io_callback
 from numpy.testing import assert_allclose
@@ -97,6 +97,19 @@ def test_flax_serializes_solutions():
     jax.tree.map(np.testing.assert_array_equal, restored, solution)
 
 
+def test_flax_restores_a_solution_that_was_saved_without_a_diagnosis():
+    found = nl.minimize(lambda x: (x - 2) ** 2, 0.0)
+    state = serialization.to_state_dict(found)
+    del state["diagnosis"]
+    restored = serialization.from_state_dict(found, state)
+    assert restored.diagnosis is None and restored.x == found.x and "SUCCESS" in str(restored)
+
+
+def nnx_layer():
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # It lags behind new JAX.
+    return nnx.Linear(1, 1, param_dtype=float, rngs=nnx.Rngs(0)), lambda model, t: model(t)
+
+
 def linen_layer():
     layer = linen.Dense(1, param_dtype=float)
     return layer.init(jax.random.key(0), jnp.ones(1)), layer.apply
@@ -107,7 +120,7 @@ def linen_layer():
     "build",
     [
         lambda: (eqx.nn.MLP(1, 1, 1, 0, key=jax.random.key(0)), lambda model, t: model(t)),
-        lambda: (nnx.Linear(1, 1, param_dtype=float, rngs=nnx.Rngs(0)), lambda model, t: model(t)),
+        nnx_layer,
         linen_layer,
     ],
     ids=["equinox", "nnx", "linen"],

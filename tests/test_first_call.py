@@ -10,7 +10,7 @@ import pytest
 from benchmarks import first_call, workloads
 from jaxopt_nl.runtime import native
 
-MOST_OPERATIONS = {"valley": 2250, "peak": 2450, "qp": 4550, "hs71": 5250}
+MOST_OPERATIONS = {"valley": 3450, "peak": 4000, "qp": 5000, "hs71": 7100}
 
 
 @pytest.mark.skipif(not native.suits(), reason="The counts are those of the native kernel.")

@@ -92,7 +92,7 @@ PROGRAMS = {
     "pool": lambda matrix: nl.minimize(likelihood, jnp.ones(3), (matrix,)).x,
     "stepwise": one_step,
     "derivative": jax.grad(
-        lambda matrix: nl.minimize(lambda x: jnp.cosh(x - matrix.ravel()).sum(), jnp.ones(9)).x[0]
+        lambda M: nl.minimize(lambda x: jnp.cosh(x - M[None]).sum(), jnp.ones((4, 3, 3))).x.sum()
     ),
 }
 

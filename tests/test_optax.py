@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 
 import jaxopt_nl as nl
 
@@ -98,6 +97,7 @@ def test_flax_linen():
 
 
 def test_flax_nnx():
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # It lags behind new JAX.
     model = nnx.Linear(3, 1, param_dtype=jnp.float64, rngs=nnx.Rngs(0))
     graph, state = nnx.split(model)
     nnx.update(model, fit(lambda state: nnx.merge(graph, state)(INPUTS), state))

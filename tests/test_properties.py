@@ -252,7 +252,7 @@ def test_a_bad_member_changes_no_other_members_answer_or_gradient(family, data, 
         np.testing.assert_array_equal(after[order[4:]], before[order[4:]])
     gradient, solution = dirty
     assert set(solution.status[order[:2]]) == {Status.NOT_FINITE}
-    assert not np.any(gradient.y[~solution.success]) and not np.any(gradient.h[~solution.success])
+    assert np.isnan(gradient.c[~solution.success]).all()
 
 
 @each_family

@@ -172,7 +172,7 @@ def test_roots_and_their_derivative():
     assert result.method == "hybr" and set(expected) - {"message"} <= set(result)
     triangle = np.array([result.r[0, :2], [0, result.r[0, 2]]])
     assert_allclose(result.fjac[0].T @ triangle, jac(expected.x, 3.0), atol=1e-7)
-    assert_allclose(slopes.x, [[1, 0], [0, 0]], atol=1e-8)
+    assert_allclose(slopes.x, [[1, 0], [np.nan, np.nan]], atol=1e-8)
 
 
 def test_curve_fit_and_its_failures():

@@ -19,7 +19,7 @@ from jaxopt_nl.engine import errors
 from jaxopt_nl.engine.layout import Layout
 from jaxopt_nl.engine.loop import Machine, Outcome
 from jaxopt_nl.engine.problem import DENSE_LIMIT, Duals, Kind, Problem
-from jaxopt_nl.engine.solution import Multipliers, Solution
+from jaxopt_nl.engine.solution import Diagnosis, Multipliers, Solution
 from jaxopt_nl.engine.solver import Solver, Start
 from jaxopt_nl.engine.status import Status, is_any
 from jaxopt_nl.optimality import derivative, verdict
@@ -93,9 +93,8 @@ def conclude(prepared: Prepared, outcome: Outcome) -> Solution:
     """Attach the derivative to an outcome and give it the user's shapes."""
     problem, layouts = prepared.machine.problem, prepared.layouts
     success = is_any(outcome.status, Status.SUCCESS)
-    found = derivative.answer(
-        problem, prepared.machine.solver, prepared.derivative, outcome.best, success
-    )
+    found = derivative.answer(problem, prepared.machine.solver, prepared.derivative, outcome)
+    marked = problem.unflatten(outcome.remarks.unknowns.astype(problem.dtype))
 
     def shaped(name: str, flat: Any) -> Any:
         return layouts[name].unflatten(flat) if name in layouts and flat is not None else None
@@ -123,6 +122,7 @@ def conclude(prepared: Prepared, outcome: Outcome) -> Solution:
         residual=shaped("fun", found.residual),
         aux=unwrap(found.aux),
         history=history,
+        diagnosis=Diagnosis(outcome.remarks.criterion, jax.tree.map(lambda v: v != 0, marked)),
     )
 
 

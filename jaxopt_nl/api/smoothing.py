@@ -16,6 +16,7 @@ from jaxopt_nl.engine.problem import Duals
 from jaxopt_nl.engine.solution import Multipliers, Solution
 from jaxopt_nl.linalg.control import select
 from jaxopt_nl.parts.quadratic.central import PrimalDual, central_point
+from jaxopt_nl.tracing.gates import undefined
 
 
 def solve_smoothed(call: Call, smoothing: Any) -> Solution:
@@ -46,20 +47,20 @@ def _solve(arguments: tuple[Call, Any]) -> Solution:
         value = central.x @ (0.5 * (qp.P @ central.x) + qp.q)
     eq = None if eq is None else central.duals.eq
     ineq = None if ineq is None else central.duals.ineq
-    x, fun, multipliers = jax.tree.map(
-        lambda exact_part, smooth: _with_tangent_of(
-            exact_part, jnp.where(exact.success, smooth, 0)
-        ),
-        (exact.x, exact.fun, exact.multipliers),
-        (central.x, value, Multipliers(eq, ineq, central.lower, central.upper)),
-    )
+    smooth = central.x, value, Multipliers(eq, ineq, central.lower, central.upper)
+    smooth = jax.tree.map(lambda part: jnp.where(exact.success, part, 0), smooth)
+    exact_parts = exact.x, exact.fun, exact.multipliers
+    x, fun, multipliers = _with_tangent_of(exact_parts, smooth, exact.success, data[:3])
     return dataclasses.replace(exact, x=x, fun=fun, multipliers=multipliers)
 
 
 @jax.custom_jvp
-def _with_tangent_of(value: Array, smooth: Array) -> Array:
+def _with_tangent_of(value: Any, smooth: Any, success: Array, data: Any) -> Any:
     """`value`. Unless it is differentiated, the compiler drops the work behind `smooth`."""
     return value
 
 
-_with_tangent_of.defjvp(lambda primals, tangents: (_with_tangent_of(*primals), tangents[1]))
+@_with_tangent_of.defjvp
+def _smooth_rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    changes = jax.tree.leaves(tangents[3])
+    return _with_tangent_of(*primals), undefined(~primals[2], tangents[1], changes)

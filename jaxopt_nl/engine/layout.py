@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -88,6 +89,13 @@ class Layout:
                 piece = lax.complex(*jnp.split(piece, 2))
             leaves.append(piece.reshape(slot.shape))
         return jax.tree.unflatten(self.structure, leaves)
+
+
+def entry_names(name: str, chosen: Any) -> Iterator[str]:
+    """The expression, such as x['w'][0, 2], for each true entry in a pytree of booleans."""
+    for path, leaf in jax.tree.leaves_with_path(chosen):
+        for place in np.argwhere(np.asarray(leaf)):
+            yield f"{name}{jax.tree_util.keystr(path)}{place.tolist() or ''}"
 
 
 def _is_complex(slot: jax.ShapeDtypeStruct) -> bool:

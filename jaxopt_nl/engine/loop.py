@@ -13,7 +13,7 @@ from jaxopt_nl.engine.errors import Errors, Evidence
 from jaxopt_nl.engine.problem import Duals, Kind, Problem
 from jaxopt_nl.engine.solution import Iterate
 from jaxopt_nl.engine.solver import Report, Solver, Start
-from jaxopt_nl.engine.status import Status, is_any, stop_if
+from jaxopt_nl.engine.status import Criterion, Status, is_any, stop_if
 from jaxopt_nl.linalg.control import select, vary, varying_axes
 from jaxopt_nl.linalg.dense import divide, max_abs
 
@@ -22,6 +22,7 @@ WAITING = 16
 
 _PATIENCE = 10  # Ticks without a better point after which the best one is a candidate.
 _TICKS_PER_STEP = 50
+_RESTARTS = 20  # From points that certifying has found to be lower.
 
 
 class Best(NamedTuple):
@@ -41,6 +42,32 @@ class Best(NamedTuple):
         return cls(at.x, at.value, found.optimality, found.violation, at.duals, force)
 
 
+class Remarks(NamedTuple):
+    """What certifying has said of the last candidate.
+
+    Attributes:
+        criterion: The one that failed.
+        unknowns: Those that it concerns, or that a flat direction moves.
+        loose: Which unknowns no bound holds, then which rows hold. Empty without inequalities.
+    """
+
+    criterion: Array
+    unknowns: Array
+    loose: Array
+
+    @classmethod
+    def of(cls, problem: Problem, criterion: Array, unknowns: Array, *face: Array) -> "Remarks":
+        """The remarks, with the two parts of `loose`."""
+        loose = jnp.concatenate(face)
+        return cls(criterion, unknowns, loose if problem.bounded or problem.m_ineq else loose[:0])
+
+    @classmethod
+    def none(cls, problem: Problem) -> "Remarks":
+        """Before any point is near enough to be examined."""
+        unknowns, rows = (jnp.zeros(n, bool) for n in (problem.n, problem.m_eq + problem.m_ineq))
+        return cls.of(problem, jnp.int32(Criterion.TOLERANCE), unknowns, unknowns, rows)
+
+
 class Outcome(NamedTuple):
     """What is left of a solve when it ends."""
 
@@ -49,6 +76,7 @@ class Outcome(NamedTuple):
     evals: Array
     best: Best
     history: Iterate | None
+    remarks: Remarks
 
 
 class Origin(NamedTuple):
@@ -81,11 +109,16 @@ class Candidate(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """The status from now on and, if it `moved`, the corrected point."""
+    """The status from now on and, if it `moved`, the corrected point.
+
+    Where the criterion `CURVATURE` fails, f is lower at the point `lower`. None says it never does.
+    """
 
     status: Array
     moved: Array
     best: Best
+    remarks: Remarks
+    lower: Array | None
 
 
 class Balance(NamedTuple):
@@ -107,6 +140,7 @@ class Progress(NamedTuple):
     balance: Balance | None
     held: Array  # Whether the solver asked to go on from the best point.
     was_feasible: Array
+    restarts: Array
 
 
 class State(NamedTuple):
@@ -165,14 +199,13 @@ class Machine:
             count = jnp.full(self.history_rows, -1, jnp.int32)
             path = jnp.full((self.history_rows, problem.n), jnp.nan, problem.dtype)
             history = Iterate(count, count, path, blank, blank, blank)
-        outcome = Outcome(
-            stop_if((self._bounds_cross(), Status.INFEASIBLE)), zero, zero, best, history
-        )
+        status = stop_if((self._bounds_cross(), Status.INFEASIBLE))
+        outcome = Outcome(status, zero, zero, best, history, Remarks.none(problem))
         balance = None
         if problem.kind is Kind.ROOT:
             balance = Balance(jnp.zeros(problem.m_residual, x.dtype), unknown)
         first = jnp.stack([unknown] * 2)
-        progress = Progress(outcome, first, zero, zero, zero, unknown, balance, no, no)
+        progress = Progress(outcome, first, zero, zero, zero, unknown, balance, no, no, zero)
         state = State(self.solver.init(problem, self.start), progress)
         state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
         return vary(state, varying_axes(x))
@@ -184,11 +217,13 @@ class Machine:
         following = State(solver_state, self._record(state.progress, report))
         return vary(following, varying_axes(self.start.x))
 
-    def settle(self, progress: Progress) -> Progress:
+    def settle(self, state: State) -> State:
         """Certify the best point if the status awaits that; otherwise change nothing.
 
-        All the corrections that this makes to the point count as one step.
+        All the corrections that this makes to the point count as one step. From a saddle, the
+        solver begins anew at a lower point.
         """
+        progress = state.progress
         outcome, waiting = progress.outcome, is_waiting(progress)
         candidate = Candidate(
             outcome.best,
@@ -200,15 +235,37 @@ class Machine:
             progress.ticks,
             progress.was_feasible,
         )
-        status, moved, best = self.certify(self.problem, self.solver, candidate)
+        status, moved, best, remarks, lower = self.certify(self.problem, self.solver, candidate)
         steps, evals = (count + moved.astype(jnp.int32) for count in outcome[1:3])
         spent = is_any(status, Status.RUNNING) & (steps >= self.max_steps)
         history = self._observe(outcome.history, Iterate(steps, evals, *best[:4]), moved)
         status = jnp.where(spent & moved, int(Status.MAX_STEPS), status)
-        outcome = Outcome(status, steps, evals, select(moved, best, outcome.best), history)
+        best, remarks = select(moved, best, outcome.best), select(waiting, remarks, outcome.remarks)
+        outcome = Outcome(status, steps, evals, best, history, remarks)
         # Candidates that fail come at geometric intervals, so they cost a share of the solve.
         due = jnp.where(waiting, progress.ticks + progress.ticks // 4 + 2, progress.due)
-        return progress._replace(outcome=outcome, due=due)
+        state = State(state.solver, progress._replace(outcome=outcome, due=due))
+        if lower is not None:
+            state = self._restart(
+                state, waiting & is_any(remarks.criterion, Criterion.CURVATURE), lower
+            )
+        return vary(state, varying_axes(self.start.x))
+
+    def _restart(self, state: State, wanted: Array, x: Array) -> State:
+        """Where `wanted`, let the solver begin anew at x, if the limits allow."""
+        progress, outcome = state.progress, state.progress.outcome
+        status = stop_if(
+            (outcome.steps >= self.max_steps, Status.MAX_STEPS),
+            (progress.restarts >= _RESTARTS, Status.STALLED),
+        )
+        solver = self.solver.init(self.problem, self.start._replace(x=x, duals=outcome.best.duals))
+        progress = progress._replace(
+            outcome=outcome._replace(status=status),
+            idle=jnp.zeros_like(progress.idle),
+            record=jnp.full_like(progress.record, jnp.inf),
+            restarts=progress.restarts + 1,
+        )
+        return select(wanted, State(_like(state.solver, solver, self.solver), progress), state)
 
     def _record(self, progress: Progress, report: Report) -> Progress:
         """Keep the reported point if it is the best, and decide what comes next."""
@@ -264,7 +321,9 @@ class Machine:
         status += jnp.where(offered | far | ~is_any(status, Status.RUNNING), jnp.int32(WAITING), 0)
         status = jnp.where(first & ~finite, int(Status.NOT_FINITE), status)
         return Progress(
-            Outcome(status, steps, evals, select(keep, point, outcome.best), history),
+            Outcome(
+                status, steps, evals, select(keep, point, outcome.best), history, outcome.remarks
+            ),
             jnp.where(first, jnp.stack([at.value, found.overall]), progress.first),
             progress.ticks + 1,
             idle,
@@ -273,6 +332,7 @@ class Machine:
             select(keep, balance, progress.balance),
             held,
             was_feasible,
+            progress.restarts,
         )
 
     def _level(self, progress: Progress) -> Array:

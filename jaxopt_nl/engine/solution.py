@@ -1,13 +1,18 @@
 """What a solve returns."""
 
 import dataclasses
+import itertools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_nl.engine.status import Status
+from jaxopt_nl.engine.layout import entry_names
+from jaxopt_nl.engine.status import Criterion, Status
+
+_EXAMINED = (Status.SUCCESS, Status.MAX_STEPS, Status.STALLED, Status.PLATEAU)
+_NAMED = 8
 
 
 class Multipliers(NamedTuple):
@@ -49,6 +54,23 @@ class Iterate(NamedTuple):
     violation: Array
 
 
+class Diagnosis(NamedTuple):
+    """What the test for `SUCCESS` found at the last point that it examined.
+
+    Attributes:
+        criterion: The `Criterion` that failed, as an integer.
+        unknowns: Booleans shaped like x. They mark the unknowns that are on a plateau or run off to
+            infinity; otherwise those that a flat direction moves, which are not determined.
+
+    Examples:
+        >>> print(nl.minimize(lambda x: (x[0] - 1) ** 2, jnp.zeros(2)).diagnosis.unknowns)
+        [False  True]
+    """
+
+    criterion: Array
+    unknowns: Any
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Solution:
@@ -68,6 +90,7 @@ class Solution:
         residual: The residual at x for least squares and roots, else None.
         aux: What the function returned beside its value at x, under `has_aux=True`.
         history: Every `Iterate`, under `history=True`.
+        diagnosis: The `Diagnosis`; None if a version before 0.3 stored the solution.
 
     Examples:
         >>> solution = nl.minimize(lambda x: (x - 2) ** 2, 0.0)
@@ -87,6 +110,7 @@ class Solution:
     residual: Any
     aux: Any
     history: Iterate | None
+    diagnosis: Diagnosis | None = dataclasses.field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         name = type(self).__name__
@@ -111,8 +135,23 @@ def _describe_one(solution: Solution) -> list[str]:
         f"fun         {float(solution.fun):.9g}",
         f"optimality  {float(solution.optimality):.2e}",
         f"violation   {float(solution.violation):.2e}",
+        *_diagnose(status, solution.diagnosis),
         *([] if status is Status.SUCCESS else [status.advice]),
     ]
+
+
+def _diagnose(status: Status, diagnosis: Diagnosis | None) -> list[str]:
+    if diagnosis is None or status not in _EXAMINED or not _is_readable(diagnosis.criterion):
+        return []
+    criterion, lines = Criterion(int(diagnosis.criterion)), []
+    if criterion is not Criterion.NONE:
+        label = "note" if status is Status.SUCCESS else "failed"
+        lines.append(f"{label:<12}{criterion.name}: {criterion.meaning}")
+    if all(map(_is_readable, jax.tree.leaves(diagnosis.unknowns))):
+        names = list(itertools.islice(entry_names("x", diagnosis.unknowns), _NAMED + 1))
+        listed = ", ".join(names[:_NAMED] + ["..."] * (len(names) > _NAMED))
+        lines += [f"{'plateau' if status is Status.PLATEAU else 'flat':<12}{listed}"] * bool(names)
+    return lines
 
 
 def _describe_batch(solution: Solution) -> list[str]:
@@ -120,6 +159,9 @@ def _describe_batch(solution: Solution) -> list[str]:
     for code, count in zip(*np.unique(solution.status, return_counts=True), strict=True):
         status = Status(int(code))
         advice = "" if status is Status.SUCCESS else f"  {status.advice}"
+        if solution.diagnosis is not None and status in _EXAMINED[1:]:
+            codes = np.asarray(solution.diagnosis.criterion)[np.asarray(solution.status) == code]
+            advice = f"  ({', '.join(Criterion(int(c)).name for c in np.unique(codes))}){advice}"
         lines.append(f"{status.name:<11} {count}{advice}")
     if np.size(solution.steps):
         steps = np.asarray(solution.steps)

@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     SINGULAR = 7
     NONCONVEX = 8
     RUNNING = 9
+    PLATEAU = 10
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -74,10 +75,54 @@ _ADVICE = {
         "local minimum."
     ),
     Status.RUNNING: "The solve has not ended: keep calling step.",
+    Status.PLATEAU: (
+        "The solve is on a plateau, or runs off to infinity along one: some unknowns have lost "
+        "their effect. Start nearer to the answer; or, if there is no finite one, add bounds or "
+        "a penalty."
+    ),
 }
 
 
-def stop_if(*cases: tuple[ArrayLike, Status]) -> Array:
+class Criterion(enum.IntEnum):
+    """The criterion of `SUCCESS` that the last candidate failed. `Diagnosis` holds its integer.
+
+    Examples:
+        >>> print(nl.Criterion.STEP.meaning)
+        the Newton step is neither negligible nor noise
+    """
+
+    NONE = 0
+    TOLERANCE = 1
+    BALANCE = 2
+    MULTIPLIERS = 3
+    STEP = 4
+    CONTRACTION = 5
+    CURVATURE = 6
+    PLATEAU = 7
+    RESOLUTION = 8
+    DEGENERATE = 9
+
+    @property
+    def meaning(self) -> str:
+        """What was found."""
+        return _MEANINGS[self]
+
+
+_MEANINGS = {
+    Criterion.NONE: "no criterion has failed",
+    Criterion.TOLERANCE: "an error is above tol",
+    Criterion.BALANCE: "the errors are small only because their terms are",
+    Criterion.MULTIPLIERS: "the multipliers are so large that their rounding hides the gradient",
+    Criterion.STEP: "the Newton step is neither negligible nor noise",
+    Criterion.CONTRACTION: "the Newton steps do not shrink, so x runs off to infinity",
+    Criterion.CURVATURE: "f falls farther off, so this is a saddle or a maximum",
+    Criterion.PLATEAU: "f does not feel some unknowns here, but does farther off",
+    Criterion.RESOLUTION: "a direction is too weak for the dtype, or for products, to resolve",
+    Criterion.DEGENERATE: "this solution is a kink or has no curvature, so its derivative is NaN",
+}
+
+
+def stop_if(*cases: tuple[ArrayLike, enum.IntEnum]) -> Array:
     """The status of the first case whose condition holds, or `RUNNING`.
 
     Examples:
@@ -90,7 +135,7 @@ def stop_if(*cases: tuple[ArrayLike, Status]) -> Array:
     return code
 
 
-def is_any(code: Array, *statuses: Status) -> Array:
+def is_any(code: Array, *statuses: enum.IntEnum) -> Array:
     """Whether an integer status is one of `statuses`."""
     found = code == int(statuses[0])
     for status in statuses[1:]:

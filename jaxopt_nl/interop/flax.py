@@ -19,7 +19,10 @@ def register_solutions() -> None:
         return serialization.to_state_dict(vars(solution))
 
     def restore(solution: Solution, state: dict[str, Any]) -> Solution:
-        return dataclasses.replace(solution, **serialization.from_state_dict(vars(solution), state))
+        fields = vars(solution).copy()
+        if state.get("diagnosis") is None:  # It was saved before version 0.3.
+            fields, state = fields | {"diagnosis": None}, state | {"diagnosis": None}
+        return dataclasses.replace(solution, **serialization.from_state_dict(fields, state))
 
     for cls in (Solution, FitSolution, MultistartSolution):
         serialization.register_serialization_state(cls, save, restore, override=True)

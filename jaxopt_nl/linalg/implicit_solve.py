@@ -15,13 +15,14 @@ from jaxopt_nl.linalg.control import (
     varying_axes,
     while_loop,
 )
-from jaxopt_nl.linalg.dense import all_finite, divide, max_abs
+from jaxopt_nl.linalg.dense import all_finite, divide, max_abs, norm
+from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.linalg.krylov import Operator, transpose
 
 Solve = Callable[[Operator, Array], Array]
 """(K, b) -> K⁻¹b, or NaN."""
 
-_REFINEMENTS = 10
+_REFINEMENTS, _PASSES = 10, 4
 _GAP = 30.0  # Between the singular values that are kept and those that are rounding.
 
 
@@ -82,6 +83,39 @@ def refined(
     start: tuple[Array, ...] = (jnp.int32(0), jnp.zeros_like(side), unknown)
     _, solution, error = while_loop(lambda carry: carry[0] < _REFINEMENTS, improve, start)
     return jnp.where(error <= eps**0.25, solution, jnp.nan)
+
+
+def verified(
+    operator: Operator, side: Array, run: Callable[[Array, Array], Any], eps: float, singular: bool
+) -> Array:
+    """The solution by a Krylov method `run(b, tol)`; NaN unless its error is within ε^¼.
+
+    A residual does not show the error in a weak direction. So a system with a known, generic
+    solution is solved alongside, and both are refined until that solution is found. If K may be
+    `singular`, it is enough that K neither moves nor bends what is left of the error.
+    """
+    planted = generic_vector(side)
+    sides, allowed = jnp.stack([side, operator(planted)]), eps**0.25
+
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, solutions, residuals, accurate, _ = carry
+        tol = jnp.where(count == 0, eps**0.75, max(eps**0.125, 0.01)).astype(side.dtype)
+        changes = jax.vmap(run, (0, None))(residuals, tol)
+        solutions += jnp.where(changes.converged[:, None] | (count == 0), changes.x, 0.0)
+        small = (count == 0) | (max_abs(changes.x[0]) <= allowed * max_abs(solutions[0]))
+        accurate = jnp.where(changes.converged[0], small, accurate)
+        found = max_abs(solutions[1] - planted) <= allowed
+        count = jnp.where(accurate & found, _PASSES, count + 1)
+        return count, solutions, sides - jax.vmap(operator)(solutions), accurate, found
+
+    no = jnp.asarray(False)
+    start: tuple[Array, ...] = (jnp.int32(0), jnp.zeros_like(sides), sides, no, no)
+    _, solutions, residuals, accurate, found = while_loop(lambda c: c[0] < _PASSES, improve, start)
+    if singular:
+        error, size = planted - solutions[1], eps * norm(sides[1])
+        level = jnp.abs(error @ residuals[1]) <= 2 * size / side.size * (error @ error)
+        found |= level & (norm(residuals[1]) <= 16 * size)
+    return jnp.where(accurate & found, solutions[0], jnp.nan)
 
 
 def or_else(first: Solve, second: Solve, wanted: Array) -> Solve:

@@ -1,1 +1,1 @@
-"""The local model at a candidate, and the verdict, derivative and covariance that read it."""
+"""The local model and its frame, and the verdict, derivative and covariance that read them."""

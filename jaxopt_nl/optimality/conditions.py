@@ -3,6 +3,7 @@
 F is the gradient of the Lagrangian in z, or the residual of a square root problem.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jaxopt_nl.engine.problem import Duals, Kind, Problem
 from jaxopt_nl.linalg.control import vary, varying_axes
 from jaxopt_nl.linalg.krylov import Operator
 from jaxopt_nl.optimality.expansion import Units, rescaled
+from jaxopt_nl.tracing.differences import linearize
 
 
 def is_square_root(problem: Problem) -> bool:
@@ -57,24 +59,36 @@ class Conditions(NamedTuple):
         """
         if self.units is None or not is_fit(self.problem):
             return jax.linearize(self._rescaled, z if self.units is None else z / self.units.x)[1]
+        along, bend = self.parts(z, residual)
+        if dense:
+            seeds = vary(jnp.eye(z.size, dtype=z.dtype), varying_axes(z))
+            columns, curvature = jax.vmap(along)(seeds)
+            return lambda v: columns @ bend(v @ columns) + v @ curvature
+        stretch, pull = self.units.x / self.units.residual, jax.vjp(self.problem.residual, z)[1]
+
+        def product(v: Array) -> Array:
+            change, curved = along(v)
+            return stretch * pull(bend(change))[0] + curved
+
+        return product
+
+    def parts(self, x: Array, residual: Array) -> tuple[Callable[[Array], Any], Operator]:
+        """For a fit, whose Hessian is J'ρ''J + Σ ρ'ᵢ∇²rᵢ: v -> (Jv, that sum times v), and ρ''."""
+        assert self.units is not None
         unit, stretch = self.units.x, self.units.x / self.units.residual
         force, bend = self._loss(residual)
 
-        def first_order(x: Array) -> tuple[Array, Array]:
+        def first_order(x: Array) -> tuple[Array, None]:
             value, pull = jax.vjp(self.problem.residual, x)
-            return value, pull(force)[0]
+            return jnp.concatenate([value, pull(force)[0]]), None
 
-        if dense:
-            along = jax.vmap(lambda seed: jax.jvp(first_order, (z,), (seed,))[1])
-            columns, curvature = along(vary(jnp.diag(stretch), varying_axes(z)))
-            return lambda v: columns @ bend(v @ columns) + unit * (v @ curvature)
-        push, pull = jax.linearize(first_order, z)[1], jax.vjp(self.problem.residual, z)[1]
+        push = linearize(first_order, x)[1]
 
-        def product(v: Array) -> Array:
-            change, curved = push(stretch * v)
-            return stretch * pull(bend(change))[0] + unit * curved
+        def along(v: Array) -> tuple[Array, Array]:
+            change, curved = jnp.split(push(stretch * v), [force.size])
+            return change, unit * curved
 
-        return product
+        return along, bend
 
     def _rescaled(self, z: Array) -> Array:
         problem = rescaled(self.problem, self.units)

@@ -1,24 +1,22 @@
-"""The covariance of a fit, s²(J'J)⁻¹ at any rank, from the expansion that certified it."""
+"""The covariance of a fit, s²(J'J)⁻¹ at any rank, from its frame."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import zero_from_primal
 
 from jaxopt_nl.engine.errors import no_duals
 from jaxopt_nl.engine.problem import DENSE_LIMIT, Problem
-from jaxopt_nl.linalg.control import guard, one_at_a_time, rarely
-from jaxopt_nl.linalg.dense import cholesky, cholesky_solve, divide
-from jaxopt_nl.linalg.implicit_solve import svd_with_noise
-from jaxopt_nl.linalg.matrix import Matrix, as_dense, entries, masked, scaled, total
-from jaxopt_nl.linalg.saddle import SparseSaddle, saddle
-from jaxopt_nl.linalg.sparse.matrix import Sparse
-from jaxopt_nl.linalg.sparse.pattern import Pattern
+from jaxopt_nl.linalg.control import guard
+from jaxopt_nl.linalg.dense import divide
+from jaxopt_nl.linalg.gram_inverse import gram_inverse
+from jaxopt_nl.linalg.matrix import as_dense, masked
 from jaxopt_nl.optimality.expansion import expand
-
-_SMALL = 512  # Up to this many parameters, a sparse fit can afford the SVD.
+from jaxopt_nl.optimality.frame import System, dense_frame
+from jaxopt_nl.optimality.model import ROUNDINGS, LocalModel
+from jaxopt_nl.optimality.sensitivity import DENSE_UNKNOWNS
+from jaxopt_nl.tracing.lapack import call_guarded
 
 
 def uncertainty(
@@ -32,15 +30,16 @@ def uncertainty(
     fixed = problem.lower == problem.upper
     # No derivative, and so no NaN, flows back from a fit that failed.
     problem = guard(success, problem, lax.stop_gradient(problem))
-    expansion = expand(problem, x, no_duals(problem), dense=True)
+    expansion = expand(problem, x, no_duals(problem), stored=True)
     assert expansion.units is not None
     jacobian, unit = masked(expansion.jacobian.matrix, columns=success & ~fixed), expansion.units.x
     whole = max(jacobian.shape) * problem.n <= DENSE_LIMIT
-    if problem.structure is None or (whole and problem.n <= _SMALL):
-        covariance, unknown, rank = gram_inverse(as_dense(jacobian))
+    if problem.structure is None or (whole and problem.n <= DENSE_UNKNOWNS):
+        covariance, unknown, rank = call_guarded(_by_frame, lax.stop_gradient(problem), x, success)
+        covariance = _as_function_of(as_dense(jacobian), covariance)
         variance = jnp.diagonal(covariance)
     else:
-        covariance, variance, unknown, rank = _by_sparse_factors(jacobian, whole)
+        covariance, variance, unknown, rank = gram_inverse(jacobian, whole)
     spread: Any = 1.0
     if absolute:
         unit = unit / expansion.units.residual
@@ -64,78 +63,35 @@ def uncertainty(
     return finish(covariance, *pairs), finish(unit * error, unknown, fixed)
 
 
-@jax.custom_jvp
-def gram_inverse(matrix: Array) -> tuple[Array, Array, Array]:
+def _by_frame(problem: Problem, x: Array, success: Array) -> tuple[Array, Array, Array]:
     """A generalized inverse of J'J, which unknowns J leaves undetermined, and the rank of J.
 
-    An unknown is undetermined if a null vector of J moves it. The entries that belong to the others
-    are the same in every generalized inverse. The rank does not depend on the columns' scales.
+    An unknown is undetermined if a flat direction moves it. The entries that belong to the others
+    are the same in every generalized inverse.
     """
-    n, eps = matrix.shape[1], float(jnp.finfo(matrix.dtype).eps)
-    scale = divide(1.0, jnp.linalg.norm(matrix, axis=0))
-    unit = matrix * scale[None]
-    empty = scale == 0
-    inverse, definite = one_at_a_time(_by_cholesky)(
-        unit.T @ unit + jnp.diag(empty.astype(matrix.dtype))
+    model = LocalModel.of(expand(problem, lax.stop_gradient(x), no_duals(problem), stored=True))
+    system = System.of(model, model.face._replace(free=problem.lower != problem.upper))
+    frame = dense_frame(system, problem.eps**0.5, None, success)
+    inverse = frame.directions.T @ (frame.compliances[:, None] * frame.directions)
+    # Rounding gives a flat direction small entries everywhere. One counts if it would dominate the
+    # variance even with as much curvature as rounding could hide.
+    hidden = jnp.maximum(frame.curvatures, (ROUNDINGS * problem.eps) ** 2 * frame.lengths)
+    undetermined = divide(frame.flat.astype(x.dtype), hidden) @ frame.directions**2 > jnp.diagonal(
+        inverse
     )
-    accurate = definite & (jnp.trace(inverse) < eps**-0.5)
-    quick = (inverse, empty, n - jnp.sum(empty, dtype=jnp.int32))
-    inverse, undetermined, rank = rarely(~accurate, lambda _: _by_svd(unit), quick)
-    return scale[:, None] * inverse * scale[None], undetermined, rank
+    inverse = jnp.where(success, system.scale[:, None] * inverse * system.scale[None], 0.0)
+    return inverse, undetermined, jnp.sum(frame.compliances > 0, dtype=jnp.int32)
 
 
-@gram_inverse.defjvp
-def _gram_inverse_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
-    inverse, *counts = gram_inverse(*primals)
-    half = (primals[0] @ inverse).T @ (tangents[0] @ inverse)
-    still = map(zero_from_primal, counts)
-    return (inverse, *counts), (-half - half.T, *still)
+@jax.custom_jvp
+def _as_function_of(matrix: Array, inverse: Array) -> Array:
+    """That `inverse`, as a function of J."""
+    return inverse
 
 
-def _by_sparse_factors(matrix: Matrix, whole: bool) -> tuple[Any, Array, Array, Array]:
-    """The inverse of J'J if `whole`, its diagonal, which unknowns are undetermined, and the rank.
-
-    With unit columns, Z(δ) = (J'J + δI)⁻¹ is found for δ and 2δ just above rounding, and carried on
-    to δ = 0. A null vector adds its square over δ, so the difference of the two reveals it.
-    """
-    (m, n), dtype = matrix.shape, matrix.dtype
-    squares = total(matrix, entries(matrix) ** 2, 0)
-    empty, delta = squares == 0, 16 * float(jnp.finfo(dtype).eps)
-    scale = jnp.where(empty, 0.0, lax.rsqrt(jnp.where(empty, 1.0, squares)))
-    filler = Sparse(empty.astype(dtype), Pattern.identity(n))
-    system = saddle(filler, scaled(matrix, columns=scale), jnp.ones(m, dtype))
-    assert isinstance(system, SparseSaddle)
-    form = system.analysis.on_accelerator
-
-    def invert(shift: Array) -> tuple[Array, Array | None]:
-        blocks = form.factor(system.shifted(shift))[0]
-
-        def column(j: Array) -> Array:
-            return form.solve(blocks, (jnp.arange(n + m) == j).astype(dtype))[:n]
-
-        inverse = lax.map(column, jnp.arange(n), batch_size=32) if whole else None
-        return form.inverse_diagonal(blocks)[:n], inverse
-
-    (near, far), inverses = lax.map(invert, jnp.array([delta, 2 * delta], dtype))
-    undetermined = empty | ~(jnp.abs(near - far) < 0.1 * far)
-    missing = jnp.round(2 * delta * jnp.sum(near - far)) + jnp.sum(empty, dtype=dtype)
-    inverse = None
-    if inverses is not None:
-        inverse = scale[:, None] * (2 * inverses[0] - inverses[1]) * scale[None]
-    return inverse, scale * (2 * near - far) * scale, undetermined, n - missing.astype(jnp.int32)
-
-
-def _by_cholesky(gram: Array) -> tuple[Array, Array]:
-    factor, definite = cholesky(gram)
-    return cholesky_solve(factor, jnp.eye(len(gram), dtype=gram.dtype)), definite
-
-
-def _by_svd(unit: Array) -> tuple[Array, Array, Array]:
-    m, n = unit.shape
-    _, values, right, noise = svd_with_noise(jnp.pad(unit, ((0, max(n - m, 0)), (0, 0))))
-    kept = values > noise
-    inverse = right.T @ (jnp.where(kept, divide(1.0, values**2), 0.0)[:, None] * right)
-    # Rounding gives a null vector small entries everywhere. One counts if it would dominate the
-    # variance even with a singular value as large as the noise.
-    hidden = jnp.where(kept, 0.0, divide(1.0, noise**2, 1.0)) @ right**2
-    return inverse, hidden > jnp.diagonal(inverse), jnp.sum(kept, dtype=jnp.int32)
+@_as_function_of.defjvp
+def _as_function_of_rule(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+    inverse = _as_function_of(*primals)
+    with jax.default_matmul_precision("highest"):
+        half = (primals[0] @ inverse).T @ (tangents[0] @ inverse)
+    return inverse, -half - half.T

@@ -13,16 +13,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_nl.engine.errors import room
-from jaxopt_nl.engine.loop import Best
+from jaxopt_nl.engine.loop import Best, Outcome
 from jaxopt_nl.engine.problem import Duals, Kind, Problem, normalized
 from jaxopt_nl.engine.solver import Solver
+from jaxopt_nl.engine.status import Criterion, Status, is_any
 from jaxopt_nl.linalg.control import guard, vary, varying_axes
 from jaxopt_nl.optimality import sensitivity
 from jaxopt_nl.optimality.conditions import Conditions, is_fit, is_square_root, split
 from jaxopt_nl.optimality.expansion import expand
-from jaxopt_nl.optimality.model import SMALL, LocalModel
+from jaxopt_nl.optimality.model import SMALL, Face, LocalModel
 from jaxopt_nl.optimality.sensitivity import Implicit
-from jaxopt_nl.tracing.gates import gated
+from jaxopt_nl.tracing.gates import gated, undefined
 from jaxopt_nl.tracing.lapack import call_guarded
 from jaxopt_nl.tracing.modes import moving_indices, replaced
 
@@ -39,25 +40,26 @@ class Answer(NamedTuple):
     aux: Any
 
 
-def answer(
-    problem: Problem, solver: Solver, options: Implicit, best: Best, success: Array
-) -> Answer:
-    """The answer at `best`, with derivatives in the problem's data. A failure's are zero."""
+def answer(problem: Problem, solver: Solver, options: Implicit, outcome: Outcome) -> Answer:
+    """The answer of a solve, with derivatives in the problem's data."""
     options.check(problem)
-    direct = options.is_direct(problem, solver)
+    direct, best, remarks = options.is_direct(problem, solver), outcome.best, outcome.remarks
+    certified = is_any(outcome.status, Status.SUCCESS)
+    success = certified & ~is_any(remarks.criterion, Criterion.DEGENERATE)
     if options.unconverged:
         success = jnp.isfinite(best.value + best.optimality + best.violation)
-    leaves, structure = jax.tree.flatten((problem, *lax.stop_gradient((best, success, options))))
+    fixed = lax.stop_gradient((best, success, options, certified, remarks.loose))
+    leaves, structure = jax.tree.flatten((problem, *fixed))
 
     @jax.custom_jvp
     def solved(*leaves: Array) -> Answer:
-        problem, best, success, _ = jax.tree.unflatten(structure, leaves)
+        problem, best, success, *_ = jax.tree.unflatten(structure, leaves)
         found = _answer(problem, best.x, best.duals, best.force, best.value)
         # Under vmap each tangent is batched like `success`, and JAX needs its value to be, too.
         return jax.tree.map(lambda leaf: jnp.where(success, leaf, leaf), found)
 
     def rule(leaves: Sequence[Array], tangents: Sequence[Any]) -> tuple[Answer, Answer]:
-        problem, best, success, options = jax.tree.unflatten(structure, leaves)
+        problem, best, success, options, certified, loose = jax.tree.unflatten(structure, leaves)
         found, moving = solved(*leaves), moving_indices(tangents)
 
         def gate(tangent: Any) -> Any:
@@ -70,14 +72,18 @@ def answer(
         data, change = [leaves[i] for i in moving], [tangents[i] for i in moving]
         with jax.default_matmul_precision("highest"):
             z = jnp.concatenate([found.x, *found.duals])
-            model = _model(lax.stop_gradient(problem), best, direct)
-            free = vary(jnp.concatenate([model.free, model.active]), varying_axes(z))
+            model = _model(lax.stop_gradient(problem), best, direct, certified, loose)
+            free = vary(jnp.concatenate(model.face[:2]), varying_axes(z))
             units = model.expansion.units
             unit = 1.0 if units is None else units.x
-            offset = None if options.unconverged or not direct else _offset(model)
+            below, above = lax.stop_gradient((best.x - problem.lower, problem.upper - best.x))
+            on_lower = jnp.where(below == above, model.expansion.gradient > 0, below < above)
+            offset = None
+            if is_fit(problem) and direct and not options.unconverged:
+                offset = call_guarded(lambda: sensitivity.offset(model))
 
             def pinned(data: list[Array]) -> Array:
-                return _bounds_in_force(problem_with(data), best, free)
+                return _bounds_in_force(problem_with(data), on_lower, free)
 
             def conditions(z: Array, data: list[Array]) -> Array:
                 return Conditions(problem_with(data), units, offset).at(z)
@@ -99,10 +105,13 @@ def answer(
             dz = dz - unit * sensitivity.solve(model, options, operator, push, success)
 
             def outputs(z: Array, data: list[Array]) -> Answer:
-                return _outputs(problem_with(data), z, best, free)
+                return _outputs(problem_with(data), z, best, on_lower, free)
 
             total = gated(lambda along: jax.jvp(outputs, (z, data), (dz, along))[1], change, gate)
-            return found, jax.tree.map(gate, total)
+            total = jax.tree.map(gate, total)
+            if options.failure == "zero":
+                return found, undefined(certified & ~success, total, change)
+            return found, undefined(~success, total, change)
 
     mesh = jax.sharding.get_abstract_mesh()
 
@@ -115,31 +124,24 @@ def answer(
     return solved(*leaves)
 
 
-def _model(problem: Problem, best: Best, direct: bool) -> LocalModel:
-    """The local model at the solution. No bound presses on a root."""
+def _model(
+    problem: Problem, best: Best, direct: bool, certified: Array, loose: Array
+) -> LocalModel:
+    """The local model at the solution, on the face where it was certified."""
     model = LocalModel.of(expand(normalized(problem), best.x, best.duals, direct))
+    (free, active, bound), units = model.face, model.expansion.units
+    if loose.size:
+        guess = jnp.concatenate([free, active])
+        free, active = jnp.split(jnp.where(certified, loose, guess), [problem.n])
+    if problem.kind is Kind.ROOT:  # No bound presses on a root.
+        free = (problem.lower < problem.upper) | is_square_root(problem)
+    model = dataclasses.replace(model, face=Face(free, active, bound))
     if problem.constrained and problem.bounded:
         return _released(model)
-    if problem.kind is not Kind.ROOT:
+    if units is None or problem.m_residual >= problem.n or not direct:
         return model
-    return dataclasses.replace(
-        model, free=(problem.lower < problem.upper) | is_square_root(problem)
-    )
-
-
-def _offset(model: LocalModel) -> Array | None:
-    """What the last Gauss-Newton step would add to a fit's residual.
-
-    The Hessian holds Σ rᵢ∇²rᵢ. Along a weak direction even the part of r that is due to the
-    rounding of x can rival J'J there, so that part is taken out.
-    """
-    problem, x = model.problem, model.expansion.at.x
-    if not is_fit(problem):
-        return None
-    step = call_guarded(lambda: model.correction(1, model.expansion.gradient).x)
-    if problem.loss == "linear":
-        return model.expansion.jacobian.push(step)
-    return jax.jvp(problem.residual, (x,), (step,))[1]
+    # Fewer equations than unknowns leave a choice, and the user's units define the least change.
+    return dataclasses.replace(model, curvature=(units.x / jnp.max(units.x)) ** 2)
 
 
 def _released(model: LocalModel) -> LocalModel:
@@ -153,26 +155,25 @@ def _released(model: LocalModel) -> LocalModel:
     least = problem.eps**0.5 * ((model.terms - model.expansion.terms) @ jnp.abs(x)) / span / span
     room = jnp.minimum(x - problem.lower, problem.upper - x)
     faint = jnp.abs(model.expansion.gradient) < problem.eps**0.25 * least * room
-    loose = ~model.free & faint & (room > problem.eps**0.25 * span)
+    loose = ~model.face.free & faint & (room > problem.eps**0.25 * span)
     curvature = jnp.where(loose, jnp.maximum(model.curvature, least), model.curvature)
-    return dataclasses.replace(model, free=model.free | loose, curvature=curvature)
+    face = model.face._replace(free=model.face.free | loose)
+    return dataclasses.replace(model, face=face, curvature=curvature)
 
 
-def _bounds_in_force(problem: Problem, best: Best, free: Array) -> Array:
+def _bounds_in_force(problem: Problem, on_lower: Array, free: Array) -> Array:
     """The bound that holds each pinned unknown, padded with zeros to the length of z."""
-    on_lower = best.force > 0 if best.force.size else True
     bound = jnp.where(free[: problem.n], 0.0, jnp.where(on_lower, problem.lower, problem.upper))
     return jnp.pad(bound, (0, free.size - problem.n))
 
 
-def _outputs(problem: Problem, z: Array, best: Best, free: Array) -> Answer:
+def _outputs(problem: Problem, z: Array, best: Best, on_lower: Array, free: Array) -> Answer:
     """The answer as a smooth function of z and the data, for its derivative alone."""
     x, duals = split(problem, z)
     result = _answer(problem, x, duals, best.force, problem.objective(x))
     if not best.force.size:
         return result
     force = jnp.where(free[: problem.n], 0.0, jax.grad(problem.lagrangian)(x, duals))
-    on_lower = best.force > 0
     return result._replace(
         lower=jnp.where(on_lower, force, 0), upper=jnp.where(on_lower, 0, -force)
     )

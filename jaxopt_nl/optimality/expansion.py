@@ -4,19 +4,17 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.engine import errors, losses, structure
 from jaxopt_nl.engine.errors import Evidence
 from jaxopt_nl.engine.problem import Duals, Kind, Problem
-from jaxopt_nl.linalg.control import rarely, vary, varying_axes
+from jaxopt_nl.linalg.control import rarely
 from jaxopt_nl.linalg.dense import divide, max_abs, power_of_two
-from jaxopt_nl.linalg.krylov import transpose
+from jaxopt_nl.linalg.krylov import Operator, transpose
 from jaxopt_nl.linalg.matrix import entries, like, stack
-from jaxopt_nl.optimality.maps import Dense, Operator, Products, evened
-from jaxopt_nl.optimality.sparse import Entries
+from jaxopt_nl.linalg.operators import Gram, Products, Stored, evened
 from jaxopt_nl.tracing.differences import linearize, value_and_jacobian
 
 
@@ -41,6 +39,9 @@ class Expansion(NamedTuple):
         terms: The size of the terms that x contributes to each entry of `gradient`.
         jacobian: That of the constraints or, without them, of the residual. None if neither exist.
         row_terms: The size of the terms of each of `at.rows`.
+        source: For a residual without constraints, the problem in the user's units.
+        raw: That residual.
+        weights: Those that its loss gives to the rows of `jacobian`.
     """
 
     problem: Problem
@@ -53,46 +54,38 @@ class Expansion(NamedTuple):
     terms: Array
     jacobian: Any
     row_terms: Array
+    source: Any = None
+    raw: Any = None
+    weights: Any = 1.0
 
 
-def expand(problem: Problem, x: Array, duals: Duals, dense: bool) -> Expansion:
-    """Evaluate and differentiate a problem: into matrices if `dense`, else into products.
+def expand(problem: Problem, x: Array, duals: Duals, stored: bool) -> Expansion:
+    """Evaluate and differentiate a problem: into matrices if `stored`, else into products.
 
     The matrices of a problem that has a structure are sparse.
     """
     if problem.has_residual and not problem.constrained:
-        return _of_residual(problem, x, duals, dense)
-    if dense and (problem.constrained or problem.structure is not None):
+        return _of_residual(problem, x, duals, stored)
+    hessian: Any
+    jacobian: Any = None
+    if stored and (problem.constrained or problem.structure is not None):
         point, matrix = structure.second_order(problem, x, duals, jnp.ones((), x.dtype), True)
-        at = errors.gather(problem, point, duals, None)
-        hessian = _held(problem, like(matrix, _finite(entries(matrix))))
-        jacobian = _held(problem, stack(point.eq_jacobian, point.ineq_jacobian))
-        jacobian = jacobian if problem.constrained else None
-        held = multiplies_by_matrix(problem)
-        product = hessian.push if held else _with_curvature(problem, x, duals)[1]
-    else:
-        at, product = _with_curvature(problem, x, duals)
-        hessian = Dense(_columns(product, x)) if dense else Products(product, product, (x, x))
-        jacobian = None
+        at, is_qp = errors.gather(problem, point, duals, None), problem.kind is Kind.QP
+        hessian = Stored(like(matrix, finite(entries(matrix))), condense=not is_qp)
         if problem.constrained:
-            jacobian = _linearized(lambda x: jnp.concatenate([problem.eq(x), problem.ineq(x)]), x)[
-                1
-            ]
+            jacobian = Stored(stack(point.eq_jacobian, point.ineq_jacobian))
+        product = hessian.push if is_qp else with_curvature(problem, x, duals)[1]
+    else:
+        at, product = with_curvature(problem, x, duals)
+        hessian = Products(product, product, (x, x))
+        if stored:
+            hessian = Stored(hessian.dense())
+        if problem.constrained:
+            _, jacobian = _linearized(lambda x: jnp.append(problem.eq(x), problem.ineq(x)), x)
     diagonal = hessian.diagonal()
-    terms = hessian.row_terms(x) if dense else _spread(diagonal, x)
+    terms = hessian.row_terms(x) if stored else _spread(diagonal, x)
     rows = at.rows if jacobian is None else jacobian.row_terms(x) + jnp.abs(at.rows)
     return Expansion(problem, None, at, at.force, hessian, product, diagonal, terms, jacobian, rows)
-
-
-def multiplies_by_matrix(problem: Problem) -> bool:
-    """Whether products with the Hessian use its matrix, and so miss what rounding erased from it.
-
-    That of a QP is exact. One more copy of a sparse program takes a fifth longer to compile, which
-    is spent only on fits and on float32, where ordinary data have directions that weak.
-    """
-    if problem.structure is not None and problem.kind is Kind.MINIMIZE:
-        return problem.eps < 1e-10
-    return problem.kind is Kind.QP and (problem.constrained or problem.structure is not None)
 
 
 def needs_no_transpose(problem: Problem) -> bool:
@@ -100,7 +93,7 @@ def needs_no_transpose(problem: Problem) -> bool:
     return problem.kind is Kind.ROOT and problem.m_residual == problem.n and not problem.bounded
 
 
-def _with_curvature(problem: Problem, x: Array, duals: Duals) -> tuple[Evidence, Operator]:
+def with_curvature(problem: Problem, x: Array, duals: Duals) -> tuple[Evidence, Operator]:
     """The evidence, and products with the Lagrangian's Hessian through the functions."""
 
     def force(x: Array) -> tuple[Array, Evidence]:
@@ -108,58 +101,55 @@ def _with_curvature(problem: Problem, x: Array, duals: Duals) -> tuple[Evidence,
         return at.force, at
 
     _, exact, at = linearize(force, x)
-    return at, lambda v: _finite(exact(v))
+    return at, lambda v: finite(exact(v))
 
 
-def _of_residual(problem: Problem, x: Array, duals: Duals, dense: bool) -> Expansion:
+def _of_residual(problem: Problem, x: Array, duals: Duals, stored: bool) -> Expansion:
     jacobian: Any
-    if dense and problem.structure is not None:
+    weights: Any
+    if stored and problem.structure is not None:
         raw, matrix = structure.jacobian(problem, "residual", x)
-        jacobian = Entries(matrix)
-    elif dense:
+        jacobian = Stored(matrix)
+    elif stored:
         raw, matrix = value_and_jacobian(problem.residual, x, problem.m_residual)
         if problem.kind is Kind.ROOT and problem.bounded and matrix.size == 1:
             lost = ~jnp.isfinite(matrix[0, 0])  # A bracket finds its root without a derivative.
             matrix = rarely(lost, lambda _: _secant(problem, x, raw), matrix)
-        jacobian = Dense(matrix)
+        jacobian = Stored(matrix)
     else:
         raw, jacobian = _linearized(problem.residual, x)
-    residual = raw
+    residual, weights = raw, 1.0
     if problem.loss != "linear":
         residual, weights = losses.reweigh(problem.loss, problem.f_scale, raw)
         jacobian = jacobian.scaled(weights, None)
 
-    is_root, forward_only = problem.kind is Kind.ROOT, needs_no_transpose(problem) and not dense
-    length = jnp.abs(x) if dense or not is_root else jnp.abs(x) + _typical(x)
+    is_root, forward_only = problem.kind is Kind.ROOT, needs_no_transpose(problem) and not stored
+    length = jnp.abs(x) if stored or not is_root else jnp.abs(x) + _typical(x)
     terms = jacobian.row_terms(length) + jnp.abs(residual)
     if is_root:
         size = power_of_two(
-            _row_sizes(problem, jacobian, length, terms) if dense else evened(terms)
+            _row_sizes(problem, jacobian, length, terms) if stored else evened(terms)
         )
         jacobian = jacobian.scaled(1 / size, None)
-        unit = power_of_two(length if forward_only else 1 / jacobian.column_sizes())
+        column = length if forward_only else jacobian.column_sizes()
+        unit = power_of_two(length if forward_only else 1 / column)
         jacobian = jacobian.scaled(None, unit)
     else:
         size = power_of_two(max_abs(jnp.maximum(jnp.abs(residual), problem.eps * terms)))
-        column = power_of_two(jacobian.column_sizes())
-        jacobian, unit = jacobian.scaled(None, 1 / column), power_of_two(size / column)
-    units = Units(unit, size)
+        column = jacobian.column_sizes()
+        norms = power_of_two(column)
+        jacobian, unit = jacobian.scaled(None, 1 / norms), power_of_two(size / norms)
+    units, source = Units(unit, size), problem
     problem, x, residual, terms = rescaled(problem, units), x / unit, residual / size, terms / size
 
-    hessian, empty = jacobian.gram(), x[:0]
+    hessian, empty = Gram(jacobian), x[:0]
     gradient = jnp.zeros_like(x) if forward_only else jacobian.pull(residual)
-    diagonal = hessian.diagonal() if dense else jnp.ones_like(x)
-    pulls = jacobian.column_terms(terms) if dense else _spread(diagonal, x)
+    diagonal = hessian.diagonal() if stored else (column > 0).astype(x.dtype)
+    pulls = jacobian.column_terms(terms) if stored else _spread(diagonal, x)
     parts = (empty, empty, residual) if is_root else (gradient, gradient, empty)
     at = Evidence(x, problem.cost(raw / size), *parts, duals)
-
-    def product(v: Array) -> Array:
-        return jacobian.pull(jacobian.push(v))
-
-    rows = terms if is_root else empty
-    return Expansion(
-        problem, units, at, gradient, hessian, product, diagonal, pulls, jacobian, rows
-    )
+    second = hessian, hessian.push, diagonal, pulls, jacobian, terms if is_root else empty
+    return Expansion(problem, units, at, gradient, *second, source, raw / size, weights)
 
 
 def _secant(problem: Problem, x: Array, residual: Array) -> Array:
@@ -204,9 +194,10 @@ def restored(problem: Problem, units: Units | None, at: Evidence) -> Evidence:
 def _row_sizes(problem: Problem, jacobian: Any, length: Array, terms: Array) -> Array:
     """The terms of each equation, had no unknown fallen below the rounding of every sum it is in.
 
-    An unknown that is zero, exactly or to rounding, would give its equations no size at all.
+    An unknown that is zero, exactly or to rounding, would give its equations no size at all. A
+    slope that vanishes with it must not make it larger than all the others.
     """
-    least = problem.eps**0.5 * jacobian.lengths(terms)
+    least = problem.eps**0.5 * jnp.minimum(jacobian.lengths(terms), max_abs(length))
     least = jnp.where(least + length > 0, least, 1.0)
     return terms + jacobian.row_terms(least)
 
@@ -214,10 +205,6 @@ def _row_sizes(problem: Problem, jacobian: Any, length: Array, terms: Array) -> 
 def _linearized(function: Callable[[Array], Array], x: Array) -> tuple[Array, Products]:
     value, push, _ = linearize(lambda x: (function(x), None), x)
     return value, Products(push, transpose(push, x), (x, value))
-
-
-def _columns(product: Operator, x: Array) -> Array:
-    return jax.vmap(product)(vary(jnp.eye(x.size, dtype=x.dtype), varying_axes(x)))
 
 
 def _spread(diagonal: Array, x: Array) -> Array:
@@ -232,11 +219,6 @@ def _typical(x: Array) -> Array:
     return largest * jnp.sqrt(jnp.mean(divide(x, largest) ** 2))
 
 
-def _finite(array: Array) -> Array:
+def finite(array: Array) -> Array:
+    """Curvature that is infinite or NaN counts as none, so that f itself is asked."""
     return jnp.where(jnp.isfinite(array), array, 0.0)
-
-
-def _held(problem: Problem, matrix: Any) -> Any:
-    if problem.structure is None:
-        return Dense(matrix)
-    return Entries(matrix, condense=problem.kind is not Kind.QP)

@@ -1,6 +1,6 @@
 """Trying a Newton correction on the problem itself."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,18 +9,19 @@ from jaxopt_nl.engine import errors
 from jaxopt_nl.engine.errors import Evidence
 from jaxopt_nl.engine.problem import Duals, Kind
 from jaxopt_nl.linalg.control import uncounted, while_loop
-from jaxopt_nl.optimality.model import ROUNDINGS, Correction, LocalModel
+from jaxopt_nl.linalg.dense import divide, norm
+from jaxopt_nl.optimality.conditions import is_fit
+from jaxopt_nl.optimality.frame import is_dense
+from jaxopt_nl.optimality.model import FRAMED, ROUNDINGS, LocalModel
+from jaxopt_nl.optimality.newton import Correction
 
 _TRIALS = 20
-_STREAK = 6  # Noise lowers f at one trial in six or so, and at all of these once in 50,000.
 
 
 class _Trial(NamedTuple):
     number: Array
     share: Array  # Of the correction.
-    streak: Array  # Of trials at which the merit fell.
     helps: Array
-    taken: Array
     at: Evidence
 
 
@@ -28,14 +29,14 @@ class Standing(NamedTuple):
     """What the verdict has found of the point that a search leaves.
 
     Attributes:
-        smooth: If not, its curvature says nothing about the noise.
         within: Whether its errors are within `tol` once rounding is forgiven.
         good: Whether it is a solution unless the step helps.
+        contracting: Whether the step is clearly smaller than the last from such a point.
     """
 
-    smooth: Array
     within: Array
     good: Array
+    contracting: Array
 
 
 def decrement(model: LocalModel, step: Correction) -> Array:
@@ -48,29 +49,33 @@ def decrement(model: LocalModel, step: Correction) -> Array:
 
 def search(
     model: LocalModel, step: Correction, slope: Array, wanted: Array, standing: Standing
-) -> tuple[Array, Array, Evidence]:
-    """Whether part of a step lowers the merit or halves the errors; whether to go there; and where.
-
-    A point where the fall is barely resolved disproves this one, but is no better an answer.
-    """
-    problem, centre, (smooth, within, good) = model.problem, model.expansion.at, standing
-    noise = model.noise(jnp.where(smooth, centre.x, 0.0), centre.value)
-    y = jnp.concatenate(centre.duals)
+) -> tuple[Array, Evidence]:
+    """Whether part of a step lowers the merit or halves the errors, and the point where it does."""
+    problem, centre, (within, good, sure) = model.problem, model.expansion.at, standing
+    # Slopes have twice the digits of f, so their steps are believed unless f refutes them. Without
+    # the whole frame of J to show the rank, one that is all rounding may be long, and is not. In a
+    # curved valley, only the next step can refute that of a root.
+    if problem.kind is not Kind.ROOT and not (is_fit(problem) and is_dense(model, FRAMED)):
+        sure &= slope > model.spread(centre.x) ** 2
+    noise, y = model.noise, jnp.concatenate(centre.duals)
     # Curved rows are left for a moment. A QP has no such excuse for spoiling a good point.
     allowed = jnp.where(good & (problem.kind is Kind.QP), problem.tol, jnp.sqrt(problem.tol))
+    error: Any = 0.0
+    if problem.kind is Kind.ROOT:  # An equation whose terms all vanish holds only at exact zeros.
+        error = divide(ROUNDINGS * problem.eps * norm(model.gains * step.x), model.gains)
 
     def trial(last: _Trial) -> _Trial:
         # A long step along a free direction can spoil the rest, so the last trial leaves that out.
         final = last.number == _TRIALS
         share = jnp.where(final, 1.0, last.share)
-        x = _moved(centre.x, jnp.where(final, step.damped, share * step.x), problem.eps)
+        x = _moved(centre.x, jnp.where(final, step.damped, share * step.x), problem.eps, error)
         x = problem.project(x)
-        eq, ineq = jnp.split(_moved(y, share * step.y, problem.eps), [problem.m_eq])
+        eq, ineq = jnp.split(_moved(y, share * step.y, problem.eps, 0.0), [problem.m_eq])
         at = errors.evaluate(problem, x, Duals(eq, jnp.maximum(ineq, 0.0)))
         weights = jnp.concatenate(at.duals)
         merit = centre.value + _penalty(model, weights, centre)
         fall, promise = merit - at.value - _penalty(model, weights, at), share * slope
-        blur = model.noise(jnp.where(smooth, x, 0.0), at.value)
+        blur = model.noise_at(x, jnp.minimum(jnp.abs(at.value), jnp.abs(centre.value)))
         finite = jnp.isfinite(fall + jnp.sum(at.force))
         falls = finite & (fall > jnp.maximum(jnp.maximum(noise, blur / 2), 0.1 * promise))
         halves = model.is_halved(at)
@@ -80,24 +85,26 @@ def search(
             left = errors.measure(problem, at, model.floors.force, model.floors.rows).overall
             halves = jnp.where(within, halves & (left <= allowed), halves | (left <= problem.tol))
         else:
-            halves &= -fall <= noise + jnp.sqrt(problem.tol) * jnp.abs(merit)
-        # Far along a free direction f is noise, and may fall by chance; but not again and again.
-        streak = jnp.where(falls, last.streak + 1, 0)
-        resolved, calm = falls & (fall > ROUNDINGS * blur), blur < ROUNDINGS * noise
-        helps = resolved | (streak >= _STREAK) | (finite & halves & calm)
+            halves &= ~good & (-fall <= noise + jnp.sqrt(problem.tol) * jnp.abs(merit))
+            borne_out = (jnp.abs(fall - slope / 2) <= 4 * noise) | (
+                good & (problem.kind is Kind.ROOT)
+            )
+            halves |= sure & (last.number == 0) & borne_out
+        # Far along a free direction f is noise, and may fall by chance.
+        helps = (falls & (fall > ROUNDINGS * blur)) | (finite & halves & (blur < ROUNDINGS * noise))
         # The minimum of the parabola through the merit and its slope here and the trial.
         least = jnp.maximum(0.25 * share / step.longest, 1e-3)
         shorter = jnp.fmin(jnp.fmax(0.5 * promise / (promise - fall), least), 0.5)
-        share *= jnp.where(falls, 0.97, shorter)
+        share *= shorter
         # The model of a QP is exact, so no shorter step does better unless the merit is falling.
         hopeful = (share * slope > noise) & (falls | (problem.kind is not Kind.QP))
         number = jnp.where(hopeful, last.number + 1, _TRIALS)
         number = jnp.where(helps | final, _TRIALS + 1, number)
-        return _Trial(number, share, streak, helps, resolved | (helps & calm), at)
+        return _Trial(number, share, helps, at)
 
     number, no = jnp.where(wanted, jnp.int32(0), _TRIALS + 1), jnp.asarray(False)
-    first = _Trial(number, step.longest, jnp.int32(0), no, no, centre)
-    return while_loop(lambda last: uncounted(last.number <= _TRIALS, last.streak), trial, first)[3:]
+    first = _Trial(number, step.longest, no, centre)
+    return while_loop(lambda last: uncounted(last.number <= _TRIALS, last.share), trial, first)[2:]
 
 
 def _penalty(model: LocalModel, y: Array, at: Evidence) -> Array | float:
@@ -107,6 +114,6 @@ def _penalty(model: LocalModel, y: Array, at: Evidence) -> Array | float:
     return 2 * jnp.abs(y) @ errors.shortfall(model.problem, at.rows)
 
 
-def _moved(x: Array, step: Array, eps: float) -> Array:
-    """x + step, and zero where the two cancel to within the accuracy of a step."""
-    return jnp.where(jnp.abs(x + step) <= eps**0.5 * jnp.abs(step), 0.0, x + step)
+def _moved(x: Array, step: Array, eps: float, error: Any) -> Array:
+    """x + step, and zero where the two cancel to within the accuracy of the step."""
+    return jnp.where(jnp.abs(x + step) <= eps**0.5 * jnp.abs(step) + error, 0.0, x + step)

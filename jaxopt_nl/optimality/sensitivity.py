@@ -1,4 +1,4 @@
-"""The linear system of the implicit derivative, solved with the local model."""
+"""The linear system of the implicit derivative, solved with the frame."""
 
 import dataclasses
 import functools
@@ -13,16 +13,16 @@ from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.linalg import implicit_solve
 from jaxopt_nl.linalg.cg import cg
-from jaxopt_nl.linalg.control import rarely
-from jaxopt_nl.linalg.dense import divide, max_abs
 from jaxopt_nl.linalg.gmres import gmres
 from jaxopt_nl.linalg.implicit_solve import Operator, Solve
 from jaxopt_nl.linalg.krylov import as_operator, transpose
-from jaxopt_nl.linalg.matrix import as_dense
 from jaxopt_nl.linalg.minres import minres
-from jaxopt_nl.optimality.conditions import is_square_root
-from jaxopt_nl.optimality.maps import Dense, Products
-from jaxopt_nl.optimality.model import LocalModel, is_factored, most_products
+from jaxopt_nl.linalg.operators import Gram, Stored
+from jaxopt_nl.optimality.conditions import is_fit, is_square_root
+from jaxopt_nl.optimality.frame import System, dense_frame, is_dense, unexplained
+from jaxopt_nl.optimality.krylov_frame import KrylovFrame
+from jaxopt_nl.optimality.model import LocalModel, is_factored
+from jaxopt_nl.optimality.newton import most_products
 from jaxopt_nl.tracing.lapack import guarded
 from jaxopt_nl.tracing.programs import trace
 from jaxopt_nl.tracing.retyping import varying_like
@@ -32,7 +32,6 @@ DENSE_UNKNOWNS = 1024
 
 _KRYLOV: dict[str, Callable[..., Any]] = {"cg": cg, "minres": minres, "gmres": gmres}
 _KRYLOV_STEPS = 20_000
-_INVERTED = range(7, 65)  # Orders at which a batch of substitutions costs mostly library calls.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +42,7 @@ class Implicit(Options):
 
     Attributes:
         unconverged: Whether to differentiate at the returned point, and to take the linear solve
-            as far as it gets, even without `SUCCESS`. Otherwise a failure has derivative zero.
+            as far as it gets, even without `SUCCESS`.
         method: "direct" factors F_z. The others use products: "gmres" for any problem, "minres"
             unless it is a square root problem, "cg" if it has no constraints either. "auto" goes
             by the size of the problem and by what its solver could afford.
@@ -51,6 +50,8 @@ class Implicit(Options):
         max_steps: The most iterations of a Krylov method; 20,000 by default.
         preconditioner: An approximate inverse of the Hessian, or of the Jacobian of a square root
             problem, on flat vectors: a linear function, a matrix or a diagonal.
+        failure: The derivative of a solve that has failed: "nan" wherever its result is used, or
+            "zero".
 
     Examples:
         >>> def level(p):
@@ -65,6 +66,7 @@ class Implicit(Options):
     tol: float | None = None
     max_steps: int | None = None
     preconditioner: Any = None
+    failure: Literal["nan", "zero"] = "nan"
 
     def validate(self) -> None:
         self.require(self.tol is None or self.tol > 0, "tol", "positive")
@@ -100,19 +102,26 @@ def solve(
     """F_z⁻¹ `side`, where `operator` is F_z with the identity on the entries that are held."""
     problem = model.problem
     affordable = side.size <= (4 if problem.structure is None else 1) * DENSE_UNKNOWNS
-    small = affordable or problem.structure is None
 
     def method(transposed: bool) -> Solve:
-        by_svd = _by_svd(model, transposed)
-        if isinstance(model.expansion.hessian, Products):
-            first = _by_krylov(model, options, transposed, wanted)
-            if options.method != "auto" or options._tuned or not _is_small(problem):
-                return first
-        elif 0 < problem.m_residual < problem.n and not problem.constrained and small:
-            return by_svd
+        if model.is_stored:
+            first = _by_frame(model, transposed, wanted)
+            second = affordable and (problem.constrained or problem.structure is not None)
         else:
-            first = _by_factor(model, transposed)
-        return implicit_solve.or_else(first, by_svd, wanted) if affordable else first
+            second = options.method == "auto" and not options._tuned and _is_small(problem)
+            first = _by_krylov(model, options, transposed, wanted, singular=not second)
+        return (
+            implicit_solve.or_else(first, functools.partial(last_resort, transposed), wanted)
+            if second
+            else first
+        )
+
+    def last_resort(transposed: bool, operator: Operator, side: Array) -> Array:
+        if not problem.constrained:
+            return _by_frame(_densified(model), transposed, wanted)(operator, side)
+        # Rows that are nearly dependent stay soft in K, and ones that conflict have no solution.
+        basis = jnp.diag(1 / _weights(model))
+        return implicit_solve.least_squares_solve(operator, side, basis, basis)
 
     def traced(transposed: bool) -> Solve:
         product = transpose(operator, side) if transposed else operator
@@ -132,60 +141,66 @@ def _is_small(problem: Problem) -> bool:
 
 def _weights(model: LocalModel) -> Array:
     """The factors that bring the entries of z to one scale."""
-    squares = jnp.concatenate([model.curvature, jnp.where(model.active, model.compliance, 0.0)])
+    squares = jnp.concatenate(
+        [model.curvature, jnp.where(model.face.active, model.compliance, 0.0)]
+    )
     return jnp.sqrt(jnp.where(squares > 0, squares, 1.0))
 
 
-def _by_factor(model: LocalModel, transposed: bool) -> Solve:
+def offset(model: LocalModel) -> Array:
+    """What the last Gauss-Newton step would add to the residual of a fit."""
+    system, expansion = System.of(model, model.face), model.expansion
+    inverse = _inverse(system, expansion.product, None, jnp.asarray(True), 1)
+    error = system.scale * inverse(system.scale * expansion.gradient)
+    return unexplained(model, error) - expansion.raw
+
+
+def _inverse(system: System, product: Operator, slack: Any, wanted: Array, limit: int) -> Operator:
+    """About K⁺, with `product` for H."""
+    if is_dense(system.model, DENSE_UNKNOWNS):
+        return dense_frame(system, 1 / 256, slack, wanted).solve
+    frame = KrylovFrame.of(system, product)
+    return lambda side: frame.solve(side, 0.0, limit).point
+
+
+def _densified(model: LocalModel) -> LocalModel:
+    """The model of a problem without constraints, with dense matrices."""
+    expansion, problem = model.expansion, dataclasses.replace(model.problem, structure=None)
+    if expansion.units is None:
+        expansion = expansion._replace(hessian=Stored(expansion.hessian.dense()))
+    else:
+        jacobian = Stored(expansion.jacobian.dense())
+        expansion = expansion._replace(jacobian=jacobian, hessian=Gram(jacobian))
+    return dataclasses.replace(model, expansion=expansion._replace(problem=problem))
+
+
+def _by_frame(model: LocalModel, transposed: bool, wanted: Array) -> Solve:
     problem, jacobian = model.problem, model.expansion.jacobian
-    limit, weights, hessian = most_products(problem), _weights(model), model.expansion.hessian
-    if isinstance(hessian, Dense) and problem.n in _INVERTED:
-        expansion = model.expansion._replace(hessian=Dense(hessian.matrix, inverting=True))
-        model = dataclasses.replace(model, expansion=expansion)
 
     def solve(operator: Operator, side: Array) -> Array:
         # J'J lacks the curvature of the residuals, which the operator has.
-        exact = model.expansion.units is not None and not is_square_root(problem)
-        solver = model.solver(operator if exact else None)
+        system, product = System.of(model, model.face), model.expansion.product
+        product = operator if is_fit(problem) else product
+        scaled = _inverse(system, product, 1 / 16, wanted, most_products(problem))
 
         def inverse(b: Array) -> Array:
-            if transposed:
-                return jacobian.push(solver(b, b[:0], limit)[0])
-            if is_square_root(problem):
-                return solver(jacobian.pull(b), b[:0], limit)[0]
-            return jnp.concatenate(solver(b[: problem.n], -b[problem.n :], limit)[:2])
+            a, rows = (
+                (jacobian.pull(b), b[:0])
+                if is_square_root(problem) and not transposed
+                else (b[: problem.n], -b[problem.n :])
+            )
+            dx = system.scale * scaled(system.side(a, rows))
+            return jacobian.push(dx) if transposed else jnp.append(dx, system.multipliers(rows, dx))
 
-        scale = jnp.ones_like(side) if transposed else weights
+        scale = jnp.ones_like(side) if transposed else _weights(model)
         return implicit_solve.refined(operator, side, inverse, scale, problem.eps)
 
     return solve
 
 
-def _by_svd(model: LocalModel, transposed: bool) -> Solve:
-    problem, expansion = model.problem, model.expansion
-
-    def solve(operator: Operator, side: Array) -> Array:
-        if is_square_root(problem):
-            left, right = jnp.eye(problem.n, dtype=side.dtype), jnp.diag(1 / _weights(model))
-        elif expansion.units is not None and not isinstance(expansion.jacobian, Products):
-            # In the basis of J's singular vectors nothing is squared. Fewer residuals than
-            # unknowns leave a choice, and the user's own units then define the least change.
-            wide, units = problem.m_residual < problem.n, expansion.units.x
-            scale = divide(max_abs(units), units) if wide else 1 / _weights(model)
-            scale = jnp.where(model.free, scale, 0.0)
-            _, inverse, v = implicit_solve.truncated_svd(
-                as_dense(expansion.jacobian.matrix) * scale[None]
-            )
-            left = right = scale[:, None] * v.T * inverse[None]
-        else:
-            left = right = jnp.diag(1 / _weights(model))
-        left, right = (right, left) if transposed else (left, right)
-        return implicit_solve.least_squares_solve(operator, side, left, right)
-
-    return solve
-
-
-def _by_krylov(model: LocalModel, options: Implicit, transposed: bool, wanted: Array) -> Solve:
+def _by_krylov(
+    model: LocalModel, options: Implicit, transposed: bool, wanted: Array, singular: bool
+) -> Solve:
     problem = model.problem
     name = "gmres" if is_square_root(problem) else "minres"
     method = _KRYLOV[name if options.method == "auto" else options.method]
@@ -196,26 +211,19 @@ def _by_krylov(model: LocalModel, options: Implicit, transposed: bool, wanted: A
     def solve(operator: Operator, side: Array) -> Array:
         inverse = _preconditioner(model, options, weights, side, transposed)
 
+        def scaled(v: Array) -> Array:
+            return operator(v / weights) / weights
+
         def run(b: Array, tol: Any) -> Any:
-            def scaled(v: Array) -> Array:
-                return operator(v / weights) / weights
+            return method(scaled, b, tol=tol, max_steps=limit, preconditioner=inverse)
 
-            return method(scaled, b / weights, tol=tol, max_steps=limit, preconditioner=inverse)
-
-        first = run(side, tol)
-        solution = first.x / weights
-        if options.unconverged:
-            return solution
-        if options.tol is not None:
-            return jnp.where(first.converged, solution, jnp.nan)
-
-        def estimate(solution: Array) -> Array:
-            # Rounding may keep the residual above the default. Its own solution is the error.
-            error = run(side - operator(solution), 0.1)
-            small = max_abs(error.x) <= problem.eps**0.25 * max_abs(first.x)
-            return jnp.where(error.converged & small, solution + error.x / weights, jnp.nan)
-
-        return rarely(~first.converged, estimate, solution)
+        if options.tol is None and not options.unconverged:
+            return (
+                implicit_solve.verified(scaled, side / weights, run, problem.eps, singular)
+                / weights
+            )
+        found = run(side / weights, tol)
+        return jnp.where(found.converged | options.unconverged, found.x / weights, jnp.nan)
 
     return solve
 
@@ -232,7 +240,9 @@ def _preconditioner(
         into = units.residual
 
     def apply(v: Array) -> Array:
-        image = jnp.where(model.free, out * given(into * jnp.where(model.free, v[:n], 0.0)), v[:n])
+        image = jnp.where(
+            model.face.free, out * given(into * jnp.where(model.face.free, v[:n], 0.0)), v[:n]
+        )
         return jnp.concatenate([image, v[n:]])
 
     return transpose(apply, like) if transposed else apply

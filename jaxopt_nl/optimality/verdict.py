@@ -1,9 +1,4 @@
-"""The test behind `SUCCESS`. `docs/statuses.md` states it, and derives its constants.
-
-A point is certified if its errors are within `tol`, are small beside their own terms, and the
-Newton correction is negligible. Otherwise the correction is tried. If it helps it is taken and
-the new point is examined; if not, the arithmetic can do no better.
-"""
+"""The test behind `SUCCESS`: examine a candidate, and correct it for as long as that helps."""
 
 from typing import NamedTuple
 
@@ -12,184 +7,183 @@ from jax import Array
 
 from jaxopt_nl.engine import errors
 from jaxopt_nl.engine.errors import Errors, Evidence
-from jaxopt_nl.engine.loop import Best, Candidate, Finding
+from jaxopt_nl.engine.loop import Best, Candidate, Finding, Remarks
 from jaxopt_nl.engine.problem import Kind, Problem, normalized
 from jaxopt_nl.engine.solver import Solver
-from jaxopt_nl.engine.status import Status, is_any
+from jaxopt_nl.engine.status import Criterion, Status, is_any, stop_if
 from jaxopt_nl.linalg.control import select, uncounted, while_loop, zeros_like_result
-from jaxopt_nl.linalg.dense import max_abs
-from jaxopt_nl.linalg.generic import generic_vector
-from jaxopt_nl.optimality import cancellation, polish, rays
-from jaxopt_nl.optimality.cancellation import Inquiry
-from jaxopt_nl.optimality.expansion import expand, restored
-from jaxopt_nl.optimality.model import ROUNDINGS, Correction, LocalModel, is_factored, most_products
+from jaxopt_nl.optimality import criteria, ladder, newton, polish, rays
+from jaxopt_nl.optimality.criteria import Series
+from jaxopt_nl.optimality.expansion import expand, needs_no_transpose, restored
+from jaxopt_nl.optimality.model import LocalModel, is_factored
 
-_CORRECTIONS = {True: 24, False: 4}  # With and without a factor.
-_FUTILE = 4  # Corrections after which a force that is worth nothing counts as balanced.
-_SPANNED = 200  # The most unknowns whose every direction conjugate gradients may explore.
+_CORRECTIONS = {True: 24, False: 12}  # With and without a factor.
+_MOST_PRODUCTS = 20_000
+
+
+class _Site(NamedTuple):
+    """A point under examination. `at` and `found` are in the user's units, the rest in the model's.
+
+    Attributes:
+        start: Where the solve began.
+        height: How far f has fallen since; at least √tol of f.
+        local: Whether Newton's method may finish the solve from here.
+    """
+
+    model: LocalModel
+    at: Evidence
+    found: Errors
+    start: Array
+    height: Array
+    within: Array
+    moderate: Array
+    local: Array
 
 
 class _Round(NamedTuple):
     going: Array
-    corrections: Array
-    pace: Array  # The gain that would be promised now, had it halved at each late correction.
-    passes: Array
-    inquiry: Inquiry
+    series: Series
     at: Evidence
     found: Errors  # At the point last examined, which is `at` once the rounds end.
+    remarks: Remarks
+    lower: Array | None  # A point where f is lower, if the criterion is `CURVATURE`.
 
 
 def certify(problem: Problem, solver: Solver, candidate: Candidate) -> Finding:
     """Confirm a point, after correcting it if need be; or say why the solve has failed."""
-    problem = normalized(problem)
-    best, status, dense = candidate.best, candidate.status, is_factored(problem, solver)
+    problem, best, status = normalized(problem), candidate.best, candidate.status
     error = jnp.maximum(best.optimality, best.violation)
     # A solve that was cut off while it still made progress is not at the limit of rounding.
-    hopeless = is_any(status, Status.MAX_STEPS) & ~candidate.idle & (error > jnp.sqrt(problem.tol))
-    hopeless &= ~rays.has_collapsed(best.value, candidate.origin)
-    hopeless |= is_any(status, Status.INFEASIBLE, Status.UNBOUNDED, Status.NONCONVEX)
+    unready = is_any(status, Status.MAX_STEPS) & ~candidate.idle & (error > jnp.sqrt(problem.tol))
+    unready &= ~rays.has_collapsed(best.value, candidate.origin)
+    unready |= is_any(status, Status.INFEASIBLE, Status.UNBOUNDED, Status.NONCONVEX)
 
     blank = zeros_like_result(lambda: errors.evaluate(problem, best.x, best.duals))
-    at = blank._replace(x=best.x, duals=best.duals)
-    going, no = candidate.wanted & ~hopeless, jnp.asarray(False)
-    found = Errors(best.optimality, best.violation, error)
-    first = _Round(going, jnp.int32(0), at.value, no, Inquiry.none(problem), at, found)
-    _, count, _, passes, _, at, found = while_loop(
-        lambda last: uncounted(last.going, last.corrections),
-        lambda last: _examine(problem, candidate, dense, last),
-        first,
+    at, going = blank._replace(x=best.x, duals=best.duals), candidate.wanted & ~unready
+    found, remarks = Errors(best.optimality, best.violation, error), Remarks.none(problem)
+    # A method for QPs alone has seen to their curvature.
+    lower = None if solver.kinds == {Kind.QP} else best.x
+    series = Series(jnp.int32(0), at.value + jnp.inf, at.value, jnp.int32(0))
+    _, series, at, found, remarks, lower = while_loop(
+        lambda last: uncounted(last.going, last.series.number),
+        lambda last: _examine(problem, is_factored(problem, solver), candidate, last),
+        _Round(going, series, at, found, remarks, lower),
     )
+    passes = going & is_any(remarks.criterion, Criterion.NONE, Criterion.DEGENERATE)
+    level = is_any(remarks.criterion, Criterion.PLATEAU, Criterion.CONTRACTION)
     # Only f shows that an unfinished series of corrections has improved on the solver's point.
-    moved = (count > 0) & (passes | ((at.value <= best.value) & (not problem.constrained)))
-    status = jnp.where(passes, int(Status.SUCCESS), rays.explain(problem, candidate, at))
-    return Finding(status, moved, Best.of(problem, at, found))
+    moved = (series.number > 0) & (passes | ((at.value <= best.value) & (not problem.constrained)))
+    ending = stop_if((passes, Status.SUCCESS), (level, Status.PLATEAU))
+    status = jnp.where(passes | level, ending, rays.explain(problem, candidate, at))
+    return Finding(status, moved, Best.of(problem, at, found), remarks, lower)
 
 
-def _examine(problem: Problem, candidate: Candidate, dense: bool, last: _Round) -> _Round:
+def _examine(problem: Problem, stored: bool, candidate: Candidate, last: _Round) -> _Round:
     """Judge one point, and correct it if that is called for."""
-    tol, origin, count = problem.tol, candidate.origin, last.corrections
-    inquiry, site = last.inquiry, cancellation.site(problem, last.inquiry, last.at.x)
-    model = LocalModel.of(expand(problem, site, last.at.duals, dense))
-    at, units = model.expansion.at, model.expansion.units
-    plain = restored(problem, units, at)
-    if cancellation.is_possible(problem):
-        plain = select(inquiry.stage == cancellation.DATA, last.at, plain)
-    found = errors.measure(problem, plain)
-    error = found.overall
-    fall = origin.value - at.value if units is None else at.value * (origin.value / plain.value - 1)
-    height = jnp.fmax(jnp.abs(fall), jnp.sqrt(tol) * jnp.abs(at.value))
-    floors = restored(problem, units, model.floors)
-    within = errors.measure(problem, plain, floors.force, floors.rows).overall <= tol
-    bounded, balanced = within, model.is_balanced()
-    if problem.constrained:
-        bounded &= _has_moderate_multipliers(model)
-        # Multipliers that should be zero leave forces that are all error, however often corrected.
-        worthless = model.is_balanced(height)
-        balanced |= worthless & (count >= _FUTILE)
-    fallen = error < jnp.sqrt(tol) * origin.error
-    local = (count > 0) | _is_local(model, candidate, bounded, fallen)
-    local &= ~rays.is_sliding(problem, plain, origin) & jnp.isfinite(at.value)
+    site, convex = _visit(problem, stored, candidate, last), last.lower is None
+    model, height, units = site.model, site.height, site.model.expansion.units
+    unit, spent = 1.0 if units is None else units.x, last.series.number >= _CORRECTIONS[stored]
+    limit = jnp.where(site.local, _most_products(model, candidate, site.found.overall), 0)
+    step = newton.correction(model, limit, convex)
+    gain, doubts = (
+        polish.decrement(model, step),
+        ladder.Doubts.of(model, step, site.start, height, spent),
+    )
 
-    # Products must cost a small part of the solve, unless rounding has to excuse the error.
-    thorough = 10 + candidate.ticks // 4 + 4 * min(problem.n, _SPANNED)
-    limit = jnp.where(error <= tol, 2 + candidate.ticks // 16, thorough)
-    solving = local & (inquiry.stage != cancellation.DATA)
-    limit = jnp.where(solving, most_products(problem) if dense else limit, 0)
-    step, smooth = _step(model, limit, (origin.error == 0) & (count == 0), inquiry)
-    slope = polish.decrement(model, step)
-    distance = max_abs(jnp.where(step.x == 0, 0.0, step.x / model.reach))
-    near = distance <= (jnp.maximum(tol / 16, 4 * problem.eps) if dense else jnp.sqrt(tol))
-    near |= (distance <= tol**0.75) & (slope <= 2 * tol * jnp.abs(at.value))
-    passes = local & bounded & balanced & near & smooth
+    # A point is stationary by a short step, by a series that converges, or by a step of noise.
+    tolerable = site.within & site.moderate
+    explained = tolerable & criteria.gain_is_negligible(model, gain, height)
+    explained |= criteria.step_is_noise(model, step, gain)
+    strides = step.x / jnp.maximum(jnp.abs(candidate.best.x / unit), model.sizes(site.start))
+    series, shrinks = last.series.after(model, step, gain, strides, explained)
+    short = criteria.step_is_short(model, step, gain) & criteria.is_balanced(model, height, series)
+    summed = spent & criteria.series_is_summed(model, step, gain, height, site.start)
+    converged = tolerable & (short | (summed & criteria.steps_contract(model, series)))
 
-    # Where Newton's method converges only linearly, to zero, the start provides the one scale.
-    spent = count >= _CORRECTIONS[dense]
-    pace = jnp.where(count <= _CORRECTIONS[dense] // 2, slope, last.pace / 2)
-    shrunk = slope <= 2 * tol * height
-    if problem.kind is Kind.ROOT:
-        shrunk = _has_shrunk(model, step, origin.x)
-    elif dense:
-        # On any power of x the gain falls by e or more a step. A series that is slower only creeps.
-        shrunk &= slope <= jnp.maximum(pace, model.noise(at.x, at.value))
-    passes |= local & bounded & spent & shrunk
+    # The model of an unknown that f does not feel is good for no more than that unknown's size.
+    blind = jnp.any(doubts.faint & (jnp.abs(step.x) > model.sizes(model.expansion.at.x)))
+    trying = site.local & step.shape.resolved & ~converged & ~(blind & (not convex))
+    standing = polish.Standing(site.within, explained, shrinks)
+    helps, end = polish.search(model, step, gain, trying, standing)
+    moves, found, confirmed = helps & ~spent & candidate.movable, site.found, jnp.asarray(False)
+    if units is None and stored and not problem.constrained:  # Here a frame costs the most.
+        confirmed = moves & tolerable & criteria.step_is_confirmed(model, step, gain, end)
+        found = select(confirmed, errors.measure(problem, end), found)
+    stationary, going = converged | confirmed | (explained & ~helps), moves & ~confirmed
 
-    # Where no part of the correction helps, the errors must be explained: by terms or by noise.
-    trying = local & ~passes & ~spent & (inquiry.stage == cancellation.NONE)
-    noisy = jnp.maximum(distance, model.backward_error) <= jnp.sqrt(tol)
-    if problem.kind is Kind.ROOT:
-        explained = (bounded & balanced) | (noisy & (slope > at.value))
-    elif problem.constrained:
-        explained = bounded & worthless
-    else:
-        explained = (bounded & (balanced | fallen) & ~_is_winding(model, slope)) | noisy
-    standing = polish.Standing(smooth, within, explained)
-    helps, taken, following = polish.search(model, step, slope, trying, standing)
-    passes |= trying & ~helps & explained
-
-    if cancellation.is_possible(problem):
-        passes, inquiry = cancellation.advance(model, inquiry, step, passes, error > tol)
-    moves = taken & candidate.movable
-    following = select(moves, restored(problem, units, following), plain)
-    going = moves | (inquiry.stage != cancellation.NONE)
-    return _Round(going, count + moves.astype(jnp.int32), pace, passes, inquiry, following, found)
+    ends = site.local & ~going & (stationary | ~is_any(candidate.status, Status.RUNNING))
+    survey = (
+        ladder.Survey.none(model) if convex else ladder.survey(model, step, doubts, ends, height)
+    )
+    leaving = summed & helps & criteria.leaving_unknowns(model, series, strides)
+    remarks = _remarks(site, step, survey, stationary, leaving, ends & (doubts.faint | doubts.flat))
+    series = series._replace(number=series.number + moves.astype(jnp.int32))
+    at, lower = select(moves, restored(problem, units, end), site.at), unit * survey.x
+    return _Round(going, series, at, found, remarks, None if convex else lower)
 
 
-def _has_moderate_multipliers(model: LocalModel) -> Array:
-    """Multipliers so large that their rounding hides ∇f are no proof of anything."""
-    expansion, eps = model.expansion, model.problem.eps
-    at, allowance = expansion.at, ROUNDINGS * eps
-    work = max_abs((model.terms - expansion.terms) * model.reach)
-    slope = max_abs((jnp.abs(at.gradient) + allowance * expansion.terms) * model.reach)
-    return (allowance * work <= eps**0.25 * slope) | jnp.all(at.gradient == 0)
+def _visit(problem: Problem, stored: bool, candidate: Candidate, last: _Round) -> _Site:
+    model, origin = (
+        LocalModel.of(expand(problem, last.at.x, last.at.duals, stored)),
+        candidate.origin,
+    )
+    value, units = model.expansion.at.value, model.expansion.units
+    at, start = restored(problem, units, model.expansion.at), origin.x
+    found, fall = errors.measure(problem, at), origin.value - at.value
+    if units is not None:
+        start, fall = start / units.x, value * (fall / at.value)
+    height = jnp.fmax(jnp.abs(fall), jnp.sqrt(problem.tol) * jnp.abs(value))
+    within = criteria.is_within_tolerance(problem, model, at)
+    moderate = criteria.has_moderate_multipliers(model)
+    local = (last.series.number > 0) | _is_local(model, candidate, within & moderate, found.overall)
+    local &= ~rays.is_sliding(problem, at, origin) & jnp.isfinite(value)
+    return _Site(model, at, found, start, height, within, moderate, local)
 
 
-def _is_local(model: LocalModel, candidate: Candidate, bounded: Array, fallen: Array) -> Array:
+def _remarks(
+    site: _Site,
+    step: newton.Correction,
+    survey: ladder.Survey,
+    stationary: Array,
+    leaving: Array,
+    flat: Array,
+) -> Remarks:
+    """The first criterion that fails, and the unknowns that are on a plateau, leaving, or flat."""
+    model, excused = site.model, site.found.overall > site.model.problem.tol
+    shown = criteria.rounding_shows_data(model, step, excused, site.local & stationary)
+    criterion = stop_if(
+        (survey.fall > 0, Criterion.CURVATURE),
+        (jnp.any(survey.plateau), Criterion.PLATEAU),
+        (~site.within & ~stationary, Criterion.TOLERANCE),
+        (~site.moderate, Criterion.MULTIPLIERS),
+        (~site.local, Criterion.BALANCE),
+        (~(step.shape.resolved & step.settled & shown), Criterion.RESOLUTION),
+        (jnp.any(leaving), Criterion.CONTRACTION),
+        (~stationary, Criterion.STEP),
+        (survey.degenerate, Criterion.DEGENERATE),
+        (True, Criterion.NONE),
+    )
+    named = jnp.where(is_any(criterion, Criterion.CONTRACTION), leaving, flat | survey.plateau)
+    return Remarks.of(model.problem, criterion, named, step.face.free, step.face.active)
+
+
+def _is_local(model: LocalModel, candidate: Candidate, tolerable: Array, error: Array) -> Array:
     """Whether Newton's method may finish the solve. It must not take over one that is under way."""
     stalled = is_any(candidate.status, Status.STALLED)
     stalled &= jnp.any(candidate.best.x != candidate.origin.x)
+    fallen = error < jnp.sqrt(model.problem.tol) * candidate.origin.error
     done = fallen | candidate.idle | ~is_any(candidate.status, Status.RUNNING)
-    return (bounded & done) | (
-        model.backward_error <= jnp.where(stalled, 0.1, jnp.cbrt(model.problem.tol))
-    )
+    near = model.backward_error <= jnp.where(stalled, 0.1, jnp.cbrt(model.problem.tol))
+    return (tolerable & done) | near
 
 
-def _step(
-    model: LocalModel, limit: Array, level: Array, inquiry: Inquiry
-) -> tuple[Correction, Array]:
-    """The Newton step, and True; or, at a `level` start, a short step that shows a cone's tip.
-
-    For an `inquiry` it is the response to a load. One solve serves all three, because it holds a
-    copy of the user's function.
-    """
-    problem, x, gradient = model.problem, model.expansion.at.x, model.expansion.gradient
-    if cancellation.is_possible(problem):
-        loaded = inquiry.stage == cancellation.LOAD
-        gradient = jnp.where(loaded, -cancellation.load(model), gradient)
-    step = model.correction(limit, gradient)
-    if problem.constrained or problem.kind is Kind.ROOT:
-        return step, jnp.asarray(True)
-    smooth = ~level | jnp.any(step.x != 0)
-    probe = problem.eps**0.5 * jnp.where(x == 0, 1.0, x) * generic_vector(x)
-    return step._replace(x=jnp.where(smooth, step.x, probe)), smooth
-
-
-def _has_shrunk(model: LocalModel, step: Correction, start: Array) -> Array:
-    """Whether each unknown of a multiple root has settled, or vanished beside its start."""
-    problem, x, units = model.problem, model.expansion.at.x, model.expansion.units
-    assert units is not None
-    size, move = jnp.abs(x), jnp.abs(step.x)
-    vanished = size + move <= jnp.sqrt(problem.tol) * jnp.abs(start / units.x)
-    return jnp.all(vanished | (move <= problem.tol**0.75 * size + problem.eps * max_abs(x)))
-
-
-def _is_winding(model: LocalModel, slope: Array) -> Array:
-    """Whether a fit may lie in a curved valley, which no straight step can follow.
-
-    A real gain is promised, and terms that cancel have cost f a quarter of its digits, so they
-    hide the little that a short step gains.
-    """
-    problem, at = model.problem, model.expansion.at
-    if not problem.has_residual:
-        return jnp.asarray(False)
-    noise = model.noise(at.x, at.value)
-    return (slope > ROUNDINGS * noise) & (noise > problem.eps**0.75 * at.value)
+def _most_products(model: LocalModel, candidate: Candidate, error: Array) -> Array | int:
+    """The limit for one solve. While the solver can go on, it is in proportion to its work."""
+    problem, ticks = model.problem, candidate.ticks
+    if model.is_stored:
+        return newton.most_products(problem)
+    limit = 20 + 2 * ticks + 4 * min(problem.n, 200)
+    if needs_no_transpose(problem):
+        return jnp.where(error <= problem.tol, 2 + ticks // 16, limit)
+    last = jnp.maximum(limit, min(10 * problem.n, _MOST_PRODUCTS))
+    return jnp.where(is_any(candidate.status, Status.RUNNING), limit, last)

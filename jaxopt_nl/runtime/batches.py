@@ -90,7 +90,7 @@ def init(program: Program, _: Any) -> State:
 
 def settle(program: Program, state: State) -> State:
     """The state with its candidate certified, if it has one."""
-    return state._replace(progress=program.settle(state.progress))
+    return program.settle(state)
 
 
 def tick(program: Program, state: State) -> State:

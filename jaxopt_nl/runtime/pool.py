@@ -34,7 +34,7 @@ def compile_machine(machine: Machine) -> Program:
     with jax.default_matmul_precision("highest"):
         init = traced(machine.init)
         tick = traced(machine.tick, init.shapes)
-        return Program(init, tick, traced(machine.settle, init.shapes.progress))
+        return Program(init, tick, traced(machine.settle, init.shapes))
 
 
 def run(machine: Machine) -> Outcome:

@@ -39,9 +39,7 @@ def _solve_chunk(batch: Batch, lanes: int, data: Sequence[Array], count: int) ->
     serve = functools.partial(_serve, flat, data, min(lanes, count))
 
     def one_round(states: State) -> State:
-        ticked = serve(_burst, is_running, states)
-        settled = serve(batches.settle, is_waiting, ticked._replace(solver=None))
-        return ticked._replace(progress=settled.progress)
+        return serve(batches.settle, is_waiting, serve(_burst, is_running, states))
 
     first = flat.each(functools.partial(call_guarded, batches.init), data, None, count)
     states = while_loop(lambda states: jnp.any(is_running(states.progress)), one_round, first)

@@ -10,9 +10,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array, lax
 
-from jaxopt_nl.linalg.control import tracks_variation
-from jaxopt_nl.tracing.programs import apply, interpret, trace
+from jaxopt_nl.linalg.control import tracks_variation, vary, varying_axes
+from jaxopt_nl.tracing.nesting import called, run, unchanged
+from jaxopt_nl.tracing.parameters import kind_of
+from jaxopt_nl.tracing.programs import interpret, trace
 
 _REARRANGING = {"convert_element_type", "reshape", "slice", "squeeze", "transpose"}
 _LARGE = 1024  # The entries of a matrix whose copies cost more than tracing once again.
@@ -36,23 +40,47 @@ def gated(linear: Callable[[list[Any]], Any], tangents: list[Any], gate: Any) ->
         return gate(value.array) if isinstance(value, _Open) else value
 
     def rule(equation: Any, inputs: list[Any]) -> Sequence[Any]:
-        name, count = equation.primitive.name, sum(isinstance(v, _Open) for v in inputs)
+        name, count = kind_of(equation), sum(isinstance(v, _Open) for v in inputs)
         if count and name == "jit":
-            called = equation.params["jaxpr"]
-            return interpret(called.jaxpr, [*called.consts, *inputs], rule)
-
-        def results(*arrays: Any) -> list[Any]:
-            with equation.ctx.manager:  # Its mesh may be another than that of the gate.
-                return apply(equation, *arrays)
-
+            return run(called(equation), inputs, rule)
         if count == len(inputs) == 1 and name in _REARRANGING:
-            return list(map(_Open, results(inputs[0].array)))
+            return list(map(_Open, unchanged(equation, [inputs[0].array])))
         if count == 1 and name == "dot_general":
             factors = (v.array if isinstance(v, _Open) else gate(v) for v in inputs)
-            return list(map(gate, results(*factors)))
-        return results(*map(shut, inputs))
+            return list(map(gate, unchanged(equation, list(factors))))
+        return unchanged(equation, list(map(shut, inputs)))
 
     traced = trace(linear, tangents)
     inputs = [_Open(t) if wait else gate(t) for t, wait in zip(tangents, late, strict=True)]
     results = interpret(traced.program, [*traced.captured, *inputs], rule)
     return jax.tree.unflatten(traced.results, map(shut, results))
+
+
+def undefined(failed: Array, results: Any, tangents: Sequence[Any]) -> Any:
+    """The tangents of `results`, which are NaN in the data's `tangents` where a solve has `failed`.
+
+    Going forward they are NaN, which a mask on the results removes. Going backward that mask comes
+    first, so only a cotangent that is not zero becomes NaN. No linear map does that, but a linear
+    solve may be given any two functions.
+    """
+    leaves, structure = jax.tree.flatten(results)
+    used = [i for i, leaf in enumerate(leaves) if leaf.dtype != jax.dtypes.float0 and leaf.size]
+    parts = (jnp.sum(jnp.real(t)) for t in tangents if t.dtype != jax.dtypes.float0 and t.size)
+    seed = sum((part.astype(leaves[0].dtype) for part in parts), jnp.zeros((), leaves[0].dtype))
+
+    if summed := tuple(varying_axes(seed) - varying_axes(leaves[0]) - varying_axes(failed)):
+        seed = lax.psum(seed, summed)  # One solve reads the data of all these devices.
+
+    def forward(_: Any, seeds: list[Array]) -> list[Array]:
+        return [jnp.where(failed, jnp.nan, jnp.zeros_like(seed)) for seed in seeds]
+
+    def backward(_: Any, seeds: list[Array]) -> list[Array]:
+        return [jnp.where(failed & (seed != 0), jnp.nan, jnp.zeros_like(seed)) for seed in seeds]
+
+    seeds = [jnp.zeros_like(leaves[i]) + seed.astype(leaves[i].dtype) for i in used]
+    faults = lax.custom_linear_solve(
+        lambda v: v, vary(seeds, varying_axes(failed)), forward, backward
+    )
+    for i, fault in zip(used, faults, strict=True):
+        leaves[i] += fault
+    return jax.tree.unflatten(structure, leaves)

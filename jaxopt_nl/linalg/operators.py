@@ -1,45 +1,39 @@
-"""The back ends of the local model: a derivative held as a matrix, or known only by its products.
+"""A linear map that is stored as a dense or sparse matrix, or known only by its products.
 
-Both answer the same questions about the sizes of their entries. Products give estimates, from a
-few fixed probes of random sign.
+Both kinds answer the same questions about the sizes of their entries. Products give estimates,
+from a few fixed probes of random sign.
 """
 
 import dataclasses
-from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_nl.linalg import matrix as mx
 from jaxopt_nl.linalg.control import vary, varying_axes, while_loop
-from jaxopt_nl.linalg.dense import (
-    cholesky,
-    cholesky_solve,
-    diagonal,
-    divide,
-    drawn_together,
-    power_of_two,
-    solve_lower,
-)
+from jaxopt_nl.linalg.dense import divide, drawn_together, power_of_two
 from jaxopt_nl.linalg.generic import generic_vector
-from jaxopt_nl.linalg.matrix import longest_moves
+from jaxopt_nl.linalg.krylov import Operator
+from jaxopt_nl.linalg.matrix import Matrix
+from jaxopt_nl.linalg.saddle import saddle
+from jaxopt_nl.linalg.sparse.matrix import Sparse
+from jaxopt_nl.linalg.sparse.pattern import Pattern
 from jaxopt_nl.linalg.svd import svd
-
-Operator = Callable[[Array], Array]
 
 _PROBES = 2
 _SWEEPS = 8
-_CLEAR = 1024  # Pivots that exceed a shift by this much show that it has changed nothing.
 _NARROW = 64  # Up to this order, Cholesky's method needs no library.
 _CHANCE = 8.0  # The factor within which a probe says nothing about the size of a row.
 
 
 @dataclasses.dataclass(frozen=True)
-class Dense:
-    """A matrix M. If `inverting`, its factor is applied by products instead of substitution."""
+class Stored:
+    """A matrix M. With a solver's `condense`, a sparse one shares that solver's analysis."""
 
-    matrix: Array
-    inverting: bool = False
+    matrix: Matrix
+    condense: bool = True
 
     def push(self, v: Array) -> Array:
         """Mv."""
@@ -51,15 +45,16 @@ class Dense:
 
     def row_terms(self, v: Array) -> Array:
         """|M||v|."""
-        return jnp.abs(self.matrix) @ jnp.abs(v)
+        return mx.magnitudes(self.matrix) @ jnp.abs(v)
 
     def column_terms(self, w: Array) -> Array:
         """|M|'|w|."""
-        return jnp.abs(w) @ jnp.abs(self.matrix)
+        return jnp.abs(w) @ mx.magnitudes(self.matrix)
 
     def row_squares(self, weights: Array) -> Array:
         """The diagonal of M diag(weights) M'."""
-        return (self.matrix * (self.matrix * weights[None])) @ jnp.ones_like(weights)
+        squares = mx.entries(self.matrix) * mx.entries(mx.scaled(self.matrix, columns=weights))
+        return mx.like(self.matrix, squares) @ jnp.ones_like(weights)
 
     def column_sizes(self) -> Array:
         """A norm of each column that neither overflows nor underflows."""
@@ -67,74 +62,79 @@ class Dense:
 
     def lengths(self, terms: Array) -> Array:
         """For each column, the longest move that changes some row by no more than its `terms`."""
-        return longest_moves(self.matrix, terms)
+        return mx.longest_moves(self.matrix, terms)
 
     def diagonal(self) -> Array:
         """The magnitudes on the diagonal."""
-        return jnp.abs(diagonal(self.matrix))
+        return jnp.abs(mx.diagonal(self.matrix))
 
-    def scaled(self, rows: Array | None, columns: Array | None) -> "Dense":
+    def scaled(self, rows: Array | None, columns: Array | None) -> "Stored":
         """diag(rows) M diag(columns)."""
-        matrix = self.matrix if columns is None else self.matrix * columns[None]
-        return Dense(matrix if rows is None else rows[:, None] * matrix)
+        return Stored(mx.scaled(mx.scaled(self.matrix, columns=columns), rows), self.condense)
 
-    def gram(self) -> "Dense | Wide":
-        """M'M."""
-        m, n = self.matrix.shape
-        return Wide(self) if is_wide(m, n) else Dense(_gram(self.matrix))
+    def dense(self) -> Array:
+        """M as an array."""
+        return mx.as_dense(self.matrix)
 
-    def factor(self, rows: "Dense | None", scale: Array, eps: float) -> tuple[Operator, Array]:
-        """An approximate inverse of S(M + A'A)S for the `rows` A, and whether it is accurate.
+    def inverse(self, rows: "Stored | None", scale: Array, eps: float) -> Operator:
+        """An approximate inverse of S(M + A'A)S for the `rows` A; the identity where S is zero.
 
-        Where the `scale` S is zero, it is the identity. The diagonal is raised by its rounding, and
-        by as much more as it takes to be definite.
+        The diagonal is raised by its rounding, and by as much more as it takes to be definite.
         """
-        matrix = self.matrix if rows is None else self.matrix + _gram(rows.matrix)
-        matrix = scale[:, None] * matrix * scale[None]
-        identity, size = jnp.eye(scale.size, dtype=bool), jnp.abs(diagonal(matrix))
-        matrix = jnp.where(identity & (scale == 0)[None], 1.0, matrix)
-        rounding = 4 * eps * jnp.maximum(size, 1.0)
+        border: Matrix = jnp.zeros((0, scale.size), scale.dtype)
+        if rows is not None:
+            border = mx.scaled(rows.matrix, columns=scale)
+        elif isinstance(self.matrix, Sparse):
+            border = Sparse(scale[:0], Pattern.empty(0, scale.size))
+        held = (scale == 0).astype(scale.dtype)
+        matrix = mx.add_diagonal(mx.scaled(self.matrix, scale, scale), held)
+        size = jnp.abs(mx.diagonal(matrix) + mx.total(border, mx.entries(border) ** 2, 0))
+        rounding, none = 4 * eps * jnp.maximum(size, 1.0), jnp.zeros(len(border), scale.dtype)
+        system = saddle(matrix, border, none + 1, self.condense)
 
-        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            shift = carry[1] * rounding
-            shifted = jnp.where(identity, matrix + shift[None], matrix)
-            factor, definite = cholesky(shifted)
+        def attempt(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+            factor, definite = system.factor(carry[1] * rounding)
             return ~definite & (carry[1] < eps**-2), 64 * carry[1], factor
 
-        start = jnp.asarray(True), jnp.ones((), scale.dtype), jnp.zeros_like(matrix)
-        _, raised, factor = while_loop(lambda carry: carry[0], attempt, start)
-        accurate = jnp.all(diagonal(factor) ** 2 > _CLEAR * (raised / 64) * rounding)
-        if not self.inverting:
-            return lambda v: cholesky_solve(factor, v), accurate
-        inverse = solve_lower(factor, vary(identity.astype(scale.dtype), varying_axes(factor)))
-        return lambda v: (inverse @ v) @ inverse, accurate
+        start = jnp.asarray(True), jnp.ones((), scale.dtype), system.blank()
+        factor = while_loop(lambda carry: carry[0], attempt, start)[2]
+        return lambda v: system.solve(factor, v, none)[0]
 
 
 @dataclasses.dataclass(frozen=True)
-class Wide:
-    """J'J for a J with few rows. It is factored on the span of those rows alone."""
+class Gram:
+    """J'J, which is formed only on request."""
 
-    jacobian: Dense
+    jacobian: Any
+
+    def push(self, v: Array) -> Array:
+        """J'Jv."""
+        return self.jacobian.pull(self.jacobian.push(v))
 
     def diagonal(self) -> Array:
-        """Its diagonal."""
-        return jnp.sum(self.jacobian.matrix**2, axis=0)
+        """Its diagonal, for a J that is stored."""
+        return mx.total(self.jacobian.matrix, mx.entries(self.jacobian.matrix) ** 2, 0)
 
-    def factor(self, rows: None, scale: Array, eps: float) -> tuple[Operator, Array]:
-        """The inverse of SJ'JS on that span, by the SVD, and otherwise as from `Dense.factor`."""
-        _, values, basis = svd(self.jacobian.matrix * scale[None])
-        squares = values**2 + 4 * eps
-        return lambda v: (basis @ v / squares) @ basis, jnp.all(squares > _CLEAR * 4 * eps)
+    def dense(self) -> Array:
+        """J'J as an array."""
+        columns = self.jacobian.dense().T
+        return columns @ columns.T
+
+    def inverse(self, rows: None, scale: Array, eps: float) -> Operator:
+        """An approximate inverse of SJ'JS; for a J with few rows, on the span of those alone."""
+        matrix, n = self.jacobian.matrix, scale.size
+        if isinstance(matrix, Sparse):
+            zero = Sparse(jnp.zeros_like(scale), Pattern.identity(n))
+            return Stored(zero).inverse(self.jacobian, scale, eps)
+        if not is_wide(*matrix.shape):
+            return Stored(self.dense()).inverse(None, scale, eps)
+        _, values, basis = svd(matrix * scale[None])
+        return lambda v: (basis @ v / (values**2 + 4 * eps)) @ basis
 
 
 def is_wide(m: int, n: int) -> bool:
     """Whether an m by n matrix is better factored as it is than as an n by n square."""
     return n > max(2 * m, _NARROW)
-
-
-def _gram(matrix: Array) -> Array:
-    columns = matrix.T
-    return columns @ columns.T
 
 
 @dataclasses.dataclass(frozen=True)
@@ -185,17 +185,11 @@ class Products:
             lambda v: left * self.push(right * v), lambda w: right * self.pull(left * w), self.like
         )
 
-    def gram(self) -> "Products":
-        """M'M."""
-
-        def product(v: Array) -> Array:
-            return self.pull(self.push(v))
-
-        return Products(product, product, (self.like[0],) * 2)
-
-    def factor(self, rows: "Products | None", scale: Array, eps: float) -> tuple[Operator, Array]:
-        """The identity, which is all that is known of the inverse."""
-        return lambda v: v, jnp.asarray(False)
+    def dense(self) -> Array:
+        """M as an array, from one product for each column."""
+        like = self.like[0]
+        identity = vary(jnp.eye(like.size, dtype=like.dtype), varying_axes(like))
+        return jax.vmap(self.push, out_axes=1)(identity)
 
 
 def _probe(operator: Operator, sizes: Array, plain: bool = False) -> Array:
