@@ -34,8 +34,8 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 20, 100)
 
 # These test the CPU's own paths, or need four devices even to be imported.
-CPU_FILES = "accelerators batch first_call hosts lapack native sharding tuning"
-collect_ignore = [f"test_{name}.py" for name in CPU_FILES.split()] if PLATFORM else []
+CPU_ONLY = ["api/test_batch.py", "kernels", "runtime", "tracing/test_lapack.py"]
+collect_ignore = CPU_ONLY if PLATFORM else []
 
 
 def pytest_configure():

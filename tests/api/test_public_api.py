@@ -1,4 +1,4 @@
-"""The public names and signatures, pinned. `python -m tests.test_public_api` rewrites the pin."""
+"""The public names and signatures. `python -m tests.api.test_public_api` rewrites the pin."""
 
 import enum
 import inspect
@@ -8,7 +8,7 @@ from pathlib import Path
 import jaxopt_nl as nl
 
 PIN = Path(__file__).with_name("public_api.txt")
-DOCS = Path(__file__).parents[1] / "docs"
+DOCS = Path(__file__).parents[2] / "docs"
 
 
 def public(module=nl, prefix=""):

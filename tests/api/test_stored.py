@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxopt_nl as nl
+from tests.optimality.test_transforms import bowl, problem_for, target
 from tests.stored import make
-from tests.test_transforms import bowl, problem_for, target
 
 STORED = {number: pickle.loads(file.read_bytes()) for number, file in make.FILES.items()}
 DERIVATIVES = STORED[2]["derivatives"]
