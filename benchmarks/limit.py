@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from benchmarks.common import timed
 from benchmarks.workloads import Workload
-from jaxopt_nl.runtime import native
+from jaxopt_nl.kernels.support import LARGEST_ARRAY, obstacle
+from jaxopt_nl.runtime.functions import as_kernel
 from jaxopt_nl.tracing.programs import trace
 
 
@@ -30,8 +31,10 @@ def seconds(work: Workload, evals: float) -> float:
     ways: list[Any] = [functools.partial(lax.map, member, batch_size=width) for width in widths]
     if jax.default_backend() != "cpu":
         ways.append(jax.vmap(member))
-    if native.suits(trace(member, work.member(0))):
-        ways.append(lambda data: native.run(lambda: lax.map(member, data)))
+    if obstacle(trace(member, work.member(0)).program, "cpu") is None:
+        ways.append(
+            jax.vmap(lambda at: as_kernel("loop", LARGEST_ARRAY, trace(lambda: member(at))))
+        )
     best = min(timed(functools.partial(jax.jit(way), data), budget=0.5).warm for way in ways)
     return best * evals / count
 

@@ -26,6 +26,7 @@ from jaxopt_nl.parts.line_search.backtracking import Armijo, FullStep, Goldstein
 from jaxopt_nl.parts.line_search.base import LineSearch
 from jaxopt_nl.parts.line_search.descent import Descent
 from jaxopt_nl.parts.line_search.wolfe import StrongWolfe, Wolfe
+from jaxopt_nl.runtime.paths import Path, explain, use_kernels
 from jaxopt_nl.solvers.bounded.lbfgsb import LBFGSB
 from jaxopt_nl.solvers.constrained.active_set import ActiveSet
 from jaxopt_nl.solvers.constrained.augmented_lagrangian import AugmentedLagrangian
@@ -95,6 +96,7 @@ __all__ = [
     "GradientDescent",
     "GradientProjectionQP",
     "Implicit",
+    "Path",
     "InteriorPoint",
     "InteriorPointQP",
     "Iterate",
@@ -140,6 +142,7 @@ __all__ = [
     "complex_step",
     "curve_fit",
     "dual_qp",
+    "explain",
     "find_sparsity",
     "finite_difference",
     "fixed_point",
@@ -155,4 +158,5 @@ __all__ = [
     "solve_qp",
     "stepwise",
     "stop_if",
+    "use_kernels",
 ]

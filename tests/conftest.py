@@ -1,22 +1,16 @@
-"""Tests run in float64 with strict promotion on four CPU devices, with XLA set to compile fast.
+"""Tests run in float64 with strict promotion on four CPU devices, and XLA's default flags.
 
 With JAXOPT_NL_TEST_PLATFORM=cuda they run on a GPU instead, less those that are marked `cpu`.
 """
 
 import gc
-import importlib.metadata
 import os
 
 import pytest
 
 PLATFORM = os.environ.get("JAXOPT_NL_TEST_PLATFORM")
-FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
-if importlib.metadata.version("jaxlib").startswith("0.10."):
-    FLAGS.append("--xla_cpu_use_fusion_emitters=false")  # Later versions have no such flag.
 if PLATFORM:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # The workers share the device.
-else:
-    os.environ["XLA_FLAGS"] = " ".join(FLAGS)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 

@@ -16,7 +16,6 @@ from benchmarks import gpu, isolation, methods, race, score, sweep, workloads
 from benchmarks.judge import Errors, measurer
 from benchmarks.sets import cutest, samples
 from benchmarks.sets.case import Case
-from jaxopt_nl.runtime import native
 
 
 def test_the_judge_wants_multipliers_of_the_right_sign_on_active_constraints():
@@ -108,7 +107,7 @@ def test_the_ratio_is_to_the_fastest_peer_that_solves_enough(tmp_path):
 def test_a_small_workload_is_one_kernel_on_each_device(name):
     work = workloads.ALL[name](8)
     solve = nl.batch(functools.partial(work.answer, work.x0[0]))
-    assert ("xla_cpu_small_call" in jax.jit(solve).lower(work.p).as_text()) == native.suits()
+    assert "jaxopt_nl_kernel" in jax.jit(solve).lower(work.p).as_text()
 
 
 def test_sweep_writes_its_table_json_and_plot(tmp_path):

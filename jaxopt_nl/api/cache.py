@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxopt_nl.api import debugging
 from jaxopt_nl.api.columns import NUMPY, unwrapped
-from jaxopt_nl.linalg import kernel
+from jaxopt_nl.runtime import paths
 from jaxopt_nl.runtime.shards import entering, mesh_of
 from jaxopt_nl.tracing.fingerprints import SOLVE
 
@@ -151,7 +151,7 @@ def _find(function: Callable[[Any], Any], reading: Any) -> tuple[_Entry, list[An
     handles = [None if is_dynamic(leaf) else _Handle(leaf) for leaf in leaves]
     arrays = [unwrapped(leaf) for leaf, own in zip(leaves, handles, strict=True) if own is None]
     identities = tuple(handle and handle.identity for handle in handles)
-    key = function, structure, identities, kernel.is_available()
+    key = function, structure, identities, paths.enabled()
     if debugging.wants_values():
         return _Entry(function, structure, [handle and handle.get for handle in handles]), arrays
     with _lock:

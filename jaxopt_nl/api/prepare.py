@@ -25,6 +25,7 @@ from jaxopt_nl.engine.status import Status, is_any
 from jaxopt_nl.optimality import derivative, verdict
 from jaxopt_nl.optimality.sensitivity import Implicit
 from jaxopt_nl.runtime import pool, shards
+from jaxopt_nl.runtime.functions import compiled
 
 
 class Prepared(NamedTuple):
@@ -93,7 +94,9 @@ def conclude(prepared: Prepared, outcome: Outcome) -> Solution:
     """Attach the derivative to an outcome and give it the user's shapes."""
     problem, layouts = prepared.machine.problem, prepared.layouts
     success = is_any(outcome.status, Status.SUCCESS)
-    found = derivative.answer(problem, prepared.machine.solver, prepared.derivative, outcome)
+    found = derivative.answer(
+        problem, prepared.machine.solver, prepared.derivative, outcome, compiled
+    )
     marked = problem.unflatten(outcome.remarks.unknowns.astype(problem.dtype))
 
     def shaped(name: str, flat: Any) -> Any:

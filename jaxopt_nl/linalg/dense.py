@@ -1,31 +1,20 @@
-"""Small dense kernels that sit on the hot path of many solvers."""
-
-import functools
+"""Small dense operations that sit on the hot path of many solvers."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-# Up to this order, scalar arithmetic beats a library call for each member of a batch several
-# times over. Its compile time grows like n³.
-_UNROLLED = 6
-
-
-def max_abs(vector: Array) -> Array:
-    """The max-norm; zero for an empty vector, and NaN if an entry is."""
-    size = jnp.abs(vector)
-    return jnp.where(may_lose_nan(lax.stop_gradient(size)), jnp.nan, jnp.max(size, initial=0.0))
-
 
 @jax.jit
-def may_lose_nan(size: Array) -> Array:
-    """Whether there is a NaN among entries that are not negative.
+def max_abs(vector: Array) -> Array:
+    """The max-norm; zero for an empty vector, and NaN if an entry is. It has no derivative.
 
-    The library to which jaxlib 0.10 hands the maximum of a long or batched array skips NaNs. The
-    runtime knows this call by name, and leaves it out where it takes the maximum another way.
+    Floats without a sign are ordered like their bits, with NaN last.
     """
-    return jnp.isnan(jnp.sum(size))
+    size = jnp.abs(lax.stop_gradient(vector))
+    bits = lax.bitcast_convert_type(size, jnp.dtype(f"int{8 * size.dtype.itemsize}"))
+    return lax.bitcast_convert_type(jnp.max(bits, initial=0), size.dtype)
 
 
 def norm(vector: Array) -> Array:
@@ -42,12 +31,14 @@ def all_finite(*arrays: Array | None) -> Array:
     return finite
 
 
+@jax.jit
 def divide(numerator: Array | float, denominator: Array, fallback: Array | float = 0.0) -> Array:
     """A quotient that is `fallback` where the denominator is too small to divide by."""
     usable = jnp.abs(denominator) > jnp.finfo(denominator.dtype).tiny
     return jnp.where(usable, numerator / jnp.where(usable, denominator, 1.0), fallback)
 
 
+@jax.jit
 def power_of_two(size: Array) -> Array:
     """The power of two in (size/2, size]; one if the size is zero or not finite."""
     integer = jnp.dtype(f"int{8 * size.dtype.itemsize}")
@@ -68,11 +59,8 @@ def diagonal(matrix: Array) -> Array:
 
 
 def add_outer(matrix: Array, *pairs: tuple[Array, Array]) -> Array:
-    """matrix + Σ uv', in one loop over the entries: LLVM leaves loops over short rows scalar."""
-    flat = matrix.ravel()
-    for u, v in pairs:
-        flat += jnp.repeat(u, v.size) * jnp.tile(v, u.size)
-    return flat.reshape(matrix.shape)
+    """matrix + Σ uv'."""
+    return sum((jnp.outer(u, v) for u, v in pairs), matrix)
 
 
 def cholesky(matrix: Array) -> tuple[Array, Array]:
@@ -80,9 +68,6 @@ def cholesky(matrix: Array) -> tuple[Array, Array]:
 
     Only the lower triangle is read. The factor of any other matrix holds NaN.
     """
-    if 0 < len(matrix) <= _UNROLLED:
-        factor = _unrolled_cholesky(matrix)
-        return factor, factor[-1, -1] > 0  # A bad pivot spreads NaN to every later one.
     factor = jnp.linalg.cholesky(matrix, symmetrize_input=False)
     return factor, jnp.all(diagonal(factor) > 0)
 
@@ -94,39 +79,4 @@ def cholesky_solve(factor: Array, right_side: Array) -> Array:
 
 def solve_lower(factor: Array, right_side: Array, transposed: bool = False) -> Array:
     """L⁻¹b, or L'⁻¹b, for a lower triangular L and a vector or a matrix b."""
-    if 0 < len(factor) <= _UNROLLED:
-        return _unrolled_substitution(factor, right_side, transposed)
     return solve_triangular(factor, right_side, trans=int(transposed), lower=True)
-
-
-def _entry(matrix: Array, i: int, j: int) -> Array:
-    return lax.squeeze(lax.slice(matrix, (i, j), (i + 1, j + 1)), (0, 1))
-
-
-@jax.jit
-def _unrolled_cholesky(matrix: Array) -> Array:
-    n = len(matrix)
-    # On an explicit mesh vmap cannot stack a plain constant with the entries of a sharded batch.
-    rows = [[jnp.where(False, _entry(matrix, 0, 0), 0.0)] * n for _ in range(n)]
-    for j in range(n):
-        for i in range(j, n):
-            rest = _entry(matrix, i, j)
-            for k in range(j):
-                rest -= rows[i][k] * rows[j][k]
-            if i == j:
-                inverse_root = lax.rsqrt(rest)
-            rows[i][j] = rest * inverse_root
-    return jnp.stack([entry for row in rows for entry in row]).reshape(n, n)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _unrolled_substitution(factor: Array, right_side: Array, transposed: bool) -> Array:
-    n = len(factor)
-    inverse = 1 / diagonal(factor)
-    solved: dict[int, Array] = {}
-    for i in reversed(range(n)) if transposed else range(n):
-        rest = lax.index_in_dim(right_side, i, keepdims=False)
-        for k, known in solved.items():
-            rest -= (_entry(factor, k, i) if transposed else _entry(factor, i, k)) * known
-        solved[i] = rest * lax.index_in_dim(inverse, i, keepdims=False)
-    return jnp.stack([solved[i] for i in range(n)])

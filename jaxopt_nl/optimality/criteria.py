@@ -154,6 +154,7 @@ def rounding_shows_data(
 
     An exact fit may lie there, by a redundant parameter. If its errors must be `excused` as
     rounding, that must leave half the digits of the data: of what remains of f as x vanishes.
+    Where terms cancel, rounding x also bends the residuals, which must not be all that holds it.
     """
     problem, at = model.problem, model.expansion.at
     if problem.kind in (Kind.ROOT, Kind.QP):
@@ -166,7 +167,8 @@ def rounding_shows_data(
         data, again = jnp.abs(lax.map(lambda x: problem.objective(problem.project(x)), tiny))
         return ~(jnp.abs(data - again) < problem.eps**0.5 * data) | (noise <= problem.eps * data)
 
-    return rarely(wanted & doubtful & exact & excused, keeps_data, ~doubtful | exact)
+    shown = rarely(wanted & doubtful & exact & excused, keeps_data, ~doubtful | exact)
+    return shown & ~(excused & model.terms_cancel & step.shape.stiffened)
 
 
 def relative_length(model: LocalModel, step: Correction) -> Array:

@@ -22,7 +22,7 @@ from jaxopt_nl.optimality import sensitivity
 from jaxopt_nl.optimality.conditions import Conditions, is_fit, is_square_root, split
 from jaxopt_nl.optimality.expansion import expand
 from jaxopt_nl.optimality.model import SMALL, Face, LocalModel
-from jaxopt_nl.optimality.sensitivity import Implicit
+from jaxopt_nl.optimality.sensitivity import Implicit, Run
 from jaxopt_nl.tracing.gates import gated, undefined
 from jaxopt_nl.tracing.lapack import call_guarded
 from jaxopt_nl.tracing.modes import moving_indices, replaced
@@ -40,7 +40,9 @@ class Answer(NamedTuple):
     aux: Any
 
 
-def answer(problem: Problem, solver: Solver, options: Implicit, outcome: Outcome) -> Answer:
+def answer(
+    problem: Problem, solver: Solver, options: Implicit, outcome: Outcome, run: Run
+) -> Answer:
     """The answer of a solve, with derivatives in the problem's data."""
     options.check(problem)
     direct, best, remarks = options.is_direct(problem, solver), outcome.best, outcome.remarks
@@ -102,7 +104,7 @@ def answer(problem: Problem, solver: Solver, options: Implicit, outcome: Outcome
                 return jnp.where(free, slope(jnp.where(free, v, 0.0)), v)
 
             push = jnp.where(free, gate(push), 0.0)
-            dz = dz - unit * sensitivity.solve(model, options, operator, push, success)
+            dz = dz - unit * sensitivity.solve(model, options, operator, push, success, run)
 
             def outputs(z: Array, data: list[Array]) -> Answer:
                 return _outputs(problem_with(data), z, best, on_lower, free)

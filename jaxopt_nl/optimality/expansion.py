@@ -147,7 +147,7 @@ def _of_residual(problem: Problem, x: Array, duals: Duals, stored: bool) -> Expa
     diagonal = hessian.diagonal() if stored else (column > 0).astype(x.dtype)
     pulls = jacobian.column_terms(terms) if stored else _spread(diagonal, x)
     parts = (empty, empty, residual) if is_root else (gradient, gradient, empty)
-    at = Evidence(x, problem.cost(raw / size), *parts, duals)
+    at = Evidence._make([x, problem.cost(raw / size), *parts, duals])
     second = hessian, hessian.push, diagonal, pulls, jacobian, terms if is_root else empty
     return Expansion(problem, units, at, gradient, *second, source, raw / size, weights)
 

@@ -86,12 +86,14 @@ class Frame(NamedTuple):
         flat: Which have no curvature that can be measured; it is zero unless it roughly repeats.
             The other directions are orthogonal to those.
         lengths: The square of each, weighted by the diagonal of K. It is zero where a bound holds.
+        stiffened: Whether the residuals of a fit bend some direction far more than J'J does.
     """
 
     directions: Array
     curvatures: Array
     flat: Array
     lengths: Any
+    stiffened: Any = False
 
     @property
     def compliances(self) -> Array:
@@ -143,7 +145,7 @@ def dense_frame(system: System, accuracy: float, slack: float | None, wanted: An
     ceilings = 1024 * problem.eps * weights + 64 * error
 
     def conjugated(stage: Array, gram: Array, changes: Array, frame: Frame) -> Frame:
-        (vectors, values, flat, _), testing = frame, (stage == _REPEAT) | (stage == _SEPARATE)
+        (vectors, values, flat), testing = frame[:3], (stage == _REPEAT) | (stage == _SEPARATE)
 
         def repeats(margin: float, least: float) -> Array:
             doubt = jnp.minimum(margin * changes, vectors**2 @ ceilings)
@@ -154,8 +156,9 @@ def dense_frame(system: System, accuracy: float, slack: float | None, wanted: An
         count = jnp.where(testing, jnp.sum(flat & (stage == _SEPARATE), dtype=jnp.int32), problem.n)
         gram, first = select(testing, (vectors @ vectors.T, flat), (gram, free & ~flat))
         new, pivots = conjugate(vectors, gram, first, count)
+        stiffened = (stage == _HESSIAN) & jnp.any(free & ~flat & (jnp.abs(diagonal(gram)) > 16 * values))
         values = jnp.where(testing | flat, jnp.where(repeats(2, 1), values, 0.0), pivots)
-        return Frame(new, values, flat, None)
+        return Frame(new, values, flat, None, stiffened)
 
     def one_pass(carry: tuple[Array, Frame]) -> tuple[Array, Frame]:
         stage, frame = carry
@@ -172,7 +175,8 @@ def dense_frame(system: System, accuracy: float, slack: float | None, wanted: An
         return stage + 1, rarely(~alike, lambda old: conjugated(stage, gram, change(), old), frame)
 
     stage = jnp.where(wanted, jnp.where(clear, jnp.int32(_HESSIAN), 0), _DONE)
-    start = Frame(jnp.where(clear, whitened, basis), free.astype(scale.dtype), free & False, None)
+    vectors = jnp.where(clear, whitened, basis)
+    start = Frame(vectors, free.astype(scale.dtype), free & False, None, clear & False)
     frame = while_loop(lambda carry: carry[0] <= last, one_pass, (stage, start))[1]
     return frame._replace(lengths=frame.directions**2 @ weights)
 

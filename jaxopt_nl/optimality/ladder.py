@@ -50,7 +50,8 @@ class Doubts(NamedTuple):
     Attributes:
         flat: The unknowns that a flat direction moves.
         faint: Those whose whole size does nothing to f, and whose slopes do not place them.
-        grown: Those that have outgrown the start until the squares of its entries are rounding.
+        grown: Those that have outgrown the start until the squares of its entries are rounding,
+            or into terms that cancel.
         step: Whether the step is over √tol of some size, or converges only linearly, as it also
             does to an inflection.
         ray: The way that unknowns have come, if they now do so little that their slope may be
@@ -95,7 +96,8 @@ class Doubts(NamedTuple):
             vanished = jnp.abs(expansion.at.value) <= eps**0.5 * height
             vanished &= (x * x @ expansion.diagonal < height) & (max_abs(x) > 8 * max_abs(start))
             ray = jnp.where(weak | (alone & vanished), expansion.at.x - start, 0.0)
-        grown = (x > eps**-0.5 * first) & (not problem.constrained)
+        grown = (x > eps**-0.5 * first) | ((x > 8 * first) & model.terms_cancel)
+        grown &= not problem.constrained
         return cls(flat, faint, grown, (slow | jnp.any(moving)) & (not problem.constrained), ray)
 
 
@@ -151,6 +153,10 @@ def survey(
         fades = (this.onset > 1 / 128) & (this.steepness * this.onset < problem.eps**0.5 * height)
         tail |= endless & (sloped | fades | walks.has_tail(problem.eps, this))
         tail |= alone & fades & (size < unseen) & (this.steepness * this.onset < unseen)
+        # An unknown that is merely tiny is felt far off, just as its curvature says.
+        change = this.steepness * this.onset + ROUNDINGS * model.noise
+        foreseen = 64 * (way * this.onset) ** 2 @ model.expansion.diagonal > change
+        tail &= ~(alone & foreseen & (this.onset > 1) & (this.onset < jnp.inf))
         # A direction that is flat only this far out is no gauge: the model has lost rank.
         lost = (is_flat | alone) & (this.onset <= jnp.minimum(this.room, 1.0))
         pinned = back & (is_flat | alone) & walks.rises(this, alone) & walks.rises(other, alone)

@@ -131,6 +131,14 @@ class LocalModel:
         return jnp.where(x == 0, 1.0 if units is None else 1 / units.x, jnp.abs(x))
 
     @property
+    def terms_cancel(self) -> Array:
+        """Whether the terms of x are far larger than their sum, by ε^-¼."""
+        x, eps = self.expansion.at.x, self.problem.eps
+        if self.problem.constrained or not self.is_stored:
+            return jnp.asarray(False)
+        return x @ self.expansion.hessian.push(x) < eps**0.5 * jnp.sum((self.gains * x) ** 2)
+
+    @property
     def floors(self) -> Evidence:
         """The point, with the errors that rounding alone can leave in its forces and rows."""
         expansion, allowance = self.expansion, ROUNDINGS * self.problem.eps

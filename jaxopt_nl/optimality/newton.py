@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxopt_nl.engine import errors
 from jaxopt_nl.engine.problem import Kind, Problem
-from jaxopt_nl.linalg.control import select, while_loop, zeros_like_result
+from jaxopt_nl.linalg.control import rarely, select, while_loop, zeros_like_result
 from jaxopt_nl.linalg.dense import divide, max_abs, norm
 from jaxopt_nl.linalg.gmres import gmres
 from jaxopt_nl.linalg.krylov import Operator
@@ -29,6 +29,7 @@ class Shape(NamedTuple):
         soft: Along which the noise of f hides a real part of x, so that a slope may be noise too.
         resolved: Whether every other direction is known to be positive, and is in the step.
         cancels: Whether x lies along a direction that is beyond the dtype.
+        stiffened: Whether only the curvature of a fit's residuals holds x along some direction.
     """
 
     directions: Array
@@ -37,6 +38,7 @@ class Shape(NamedTuple):
     soft: Array
     resolved: Array
     cancels: Array
+    stiffened: Any = False
 
 
 class Correction(NamedTuple):
@@ -156,7 +158,7 @@ def _on_face(model: LocalModel, face: Face, limit: Array, convex: bool) -> Corre
 
 def _by_dense_frame(system: System, side: Array, limit: Array, _: bool) -> tuple[Any, Any, Shape]:
     model, problem, eps = system.model, system.model.problem, system.model.problem.eps
-    directions, curvatures, flat, lengths = dense_frame(system, 1 / 64, 0.5, limit > 0)
+    directions, curvatures, flat, lengths, stiffened = dense_frame(system, 1 / 64, 0.5, limit > 0)
     slopes, sizes, least = directions @ side, jnp.abs(curvatures), 4 * eps * lengths
     moves, damped = (jnp.where(flat, 0.0, divide(slopes, sizes + more)) for more in (0.0, least))
     if model.expansion.units is None:
@@ -165,18 +167,20 @@ def _by_dense_frame(system: System, side: Array, limit: Array, _: bool) -> tuple
         moves = jnp.where(flat & (jnp.abs(slopes) > rounding), divide(slopes, least), moves)
     x = divide(model.expansion.at.x, system.scale)
     response = jnp.sum(divide((directions @ x) ** 2, jnp.where(flat, eps * least, sizes)))
-    # Rounding that passes for a little curvature does not also promise a good part of f.
-    value = jnp.maximum(jnp.abs(model.expansion.at.value), ROUNDINGS * model.noise)
-    hidden = flat & (sizes > 0) & (2 * slopes**2 > value * sizes)
-    resolved = ~jnp.any(hidden) | (problem.kind in (Kind.ROOT, Kind.QP))
+    resolved = ~jnp.any(flat & _promises(model, slopes, sizes)) | (problem.kind in (Kind.ROOT, Kind.QP))
     soft = jnp.zeros_like(flat)
     if problem.kind is Kind.MINIMIZE and not problem.constrained:
         softest = jnp.minimum(divide(2.0**16 * model.noise, x @ x, 1.0), eps**0.5)
         soft = ~flat & (curvatures > 0) & (curvatures < softest * lengths)
-    shape = Shape(
-        directions, flat, ~flat & (curvatures < 0), soft, resolved, _cancels(eps, x, response)
-    )
+    negative, cancels = ~flat & (curvatures < 0), _cancels(eps, x, response)
+    shape = Shape(directions, flat, negative, soft, resolved, cancels, stiffened)
     return moves @ directions, damped @ directions, shape
+
+
+def _promises(model: LocalModel, slope: Array, curvature: Array) -> Array:
+    """Rounding that passes for a little curvature does not also promise a good part of f."""
+    value = jnp.maximum(jnp.abs(model.expansion.at.value), ROUNDINGS * model.noise)
+    return (curvature > 0) & (2 * slope**2 > value * curvature)
 
 
 def _cancels(eps: float, x: Array, response: Array) -> Array:
@@ -200,6 +204,10 @@ def _by_krylov_frame(
     # A factor leaves only what is flat beside its rounding, and constraints leave much of that.
     explored = probe.resolved | probe.negative | model.is_stored
     resolved = exact | (explored & (found.finished[0] | problem.constrained))
+    if problem.constrained and problem.has_residual:  # Its Hessian has half the digits of its J.
+        way, bend = probe.direction, system.operator(model.expansion.product)
+        hidden = lambda _: _promises(model, way @ side, way @ bend(way))  # noqa: E731
+        resolved &= ~rarely(probe.flat, hidden, jnp.asarray(False))
     rows = probe.direction[None], probe.flat[None], probe.negative[None], jnp.zeros(1, bool)
     shape = Shape(*rows, resolved, _cancels(problem.eps, x, x @ found.point[1]))
     return found.point[0], found.early[0], shape

@@ -23,12 +23,14 @@ from jaxopt_nl.optimality.frame import System, dense_frame, is_dense, unexplaine
 from jaxopt_nl.optimality.krylov_frame import KrylovFrame
 from jaxopt_nl.optimality.model import LocalModel, is_factored
 from jaxopt_nl.optimality.newton import most_products
-from jaxopt_nl.tracing.lapack import guarded
-from jaxopt_nl.tracing.programs import trace
+from jaxopt_nl.tracing.programs import Traced, trace
 from jaxopt_nl.tracing.retyping import varying_like
 
 DENSE_UNKNOWNS = 1024
 """Up to this many unknowns a derivative can afford matrices, even if the solver used none."""
+
+Run = Callable[[Traced, Array], Array]
+"""(function, b) -> function(b), by whatever way suits a batch."""
 
 _KRYLOV: dict[str, Callable[..., Any]] = {"cg": cg, "minres": minres, "gmres": gmres}
 _KRYLOV_STEPS = 20_000
@@ -97,7 +99,7 @@ class Implicit(Options):
 
 
 def solve(
-    model: LocalModel, options: Implicit, operator: Operator, side: Array, wanted: Array
+    model: LocalModel, options: Implicit, operator: Operator, side: Array, wanted: Array, run: Run
 ) -> Array:
     """F_z⁻¹ `side`, where `operator` is F_z with the identity on the entries that are held."""
     problem = model.problem
@@ -126,8 +128,7 @@ def solve(
     def traced(transposed: bool) -> Solve:
         product = transpose(operator, side) if transposed else operator
         function = trace(functools.partial(method(transposed), product), side)
-        function = guarded(varying_like(function, side), side)
-        return lambda _, b: function(b)
+        return lambda _, b: run(varying_like(function, side), b)
 
     transposed = traced(True) if is_square_root(problem) else None
     return implicit_solve.linear_solve(operator, side, traced(False), transposed)

@@ -115,7 +115,8 @@ def _examine(problem: Problem, stored: bool, candidate: Candidate, last: _Round)
     survey = (
         ladder.Survey.none(model) if convex else ladder.survey(model, step, doubts, ends, height)
     )
-    leaving = summed & helps & criteria.leaving_unknowns(model, series, strides)
+    leaving = summed | (spent & site.within & is_any(candidate.status, Status.STALLED))
+    leaving &= helps & criteria.leaving_unknowns(model, series, strides)
     remarks = _remarks(site, step, survey, stationary, leaving, ends & (doubts.faint | doubts.flat))
     series = series._replace(number=series.number + moves.astype(jnp.int32))
     at, lower = select(moves, restored(problem, units, end), site.at), unit * survey.x

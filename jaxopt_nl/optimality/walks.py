@@ -14,7 +14,7 @@ from jaxopt_nl.linalg.loops import take
 from jaxopt_nl.optimality.model import ROUNDINGS, LocalModel
 from jaxopt_nl.tracing.differences import linearize
 
-_POWERS = [-60, -52, -44, -37, -30, -24, -19, -15, -12, -10, *range(-8, 13), 16, 24, 40]
+_POWERS = [-60, -52, -44, -37, -30, -24, -19, -15, -12, -10, *range(-8, 13), 16, 24, 40, 60]
 _RUNGS = 2.0 ** np.array(_POWERS)  # As multiples of the unknowns' own sizes.
 _NEAR = _POWERS.index(-4)
 _FEW, _BISECTIONS = 7, 56

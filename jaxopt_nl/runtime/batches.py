@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_nl.engine.loop import Outcome, Progress, State, is_running
+from jaxopt_nl.kernels.members import Member, Stage
 from jaxopt_nl.linalg.control import fori_loop, select, uncounted, while_loop
-from jaxopt_nl.tracing.programs import Traced
+from jaxopt_nl.tracing.programs import Traced, trace
 
 
 class Program(NamedTuple):
@@ -25,10 +26,42 @@ class Program(NamedTuple):
 class Batch(NamedTuple):
     """Members indexed by `shape`. Array i has, in front, the batch axes that `axes[i]` marks."""
 
-    assemble: Callable[[Sequence[Array]], Program]
+    assemble: Callable[[Sequence[Array]], Any]
     shape: tuple[int, ...]
     axes: tuple[tuple[bool, ...], ...]
     serial: bool
+
+    @classmethod
+    def of(cls, program: Any, serial: bool) -> tuple["Batch", list[Array]]:
+        """One member that runs a `Program`, or its `init` alone; and its arrays, each once."""
+        leaves, structure = jax.tree.flatten(program)
+        distinct = {id(leaf): leaf for leaf in leaves}
+        positions = [list(distinct).index(id(leaf)) for leaf in leaves]
+
+        def assemble(arrays: Sequence[Array]) -> Any:
+            return jax.tree.unflatten(structure, [arrays[i] for i in positions])
+
+        arrays = lax.stop_gradient(list(distinct.values()))
+        return cls(assemble, (), ((),) * len(distinct), serial), arrays
+
+    def member(self, arrays: Sequence[Array], results: Callable[[Any], Any]) -> Member:
+        """What a kernel does for each member. It gives these `results` of the last state."""
+        program, numbers = self.assemble(arrays), self.assemble(range(len(arrays)))  # type: ignore[arg-type]
+        start, *steps = (
+            Stage(stage.program, tuple(numbered.captured))
+            for stage, numbered in zip(program, numbers, strict=True)
+        )
+        if steps:
+            going = trace(lambda state: is_running(state.progress), program.init.shapes)
+            steps.insert(0, Stage(going.program, ()))
+        kinds = (
+            jax.ShapeDtypeStruct(jnp.shape(array)[sum(axes) :], jnp.result_type(array))
+            for array, axes in zip(arrays, self.axes, strict=True)
+        )
+        leaves = program.init.results.unflatten(range(program.init.results.num_leaves))
+        return Member(
+            tuple(kinds), self.axes, start, tuple(steps), (*jax.tree.leaves(results(leaves)),)
+        )
 
     @property
     def size(self) -> int:
@@ -67,9 +100,9 @@ class Batch(NamedTuple):
         """The batch with the equal program `change(program)` in each stage."""
         programs = [change(stage.program) for stage in self.assemble(arrays)]
 
-        def assemble(arrays: Sequence[Array]) -> Program:
-            pairs = zip(self.assemble(arrays), programs, strict=True)
-            return Program._make(dataclasses.replace(old, program=new) for old, new in pairs)
+        def assemble(arrays: Sequence[Array]) -> Any:
+            pairs = zip(stages := self.assemble(arrays), programs, strict=True)
+            return stages._make(dataclasses.replace(old, program=new) for old, new in pairs)
 
         return self._replace(assemble=assemble)
 

@@ -17,7 +17,6 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from jaxopt_nl.runtime import entries, lanes
-from jaxopt_nl.runtime.primitives import guards_library
 from jaxopt_nl.tracing.lapack import ROUTINES
 from jaxopt_nl.tracing.nesting import called, loop_parts, run
 from jaxopt_nl.tracing.parameters import kind_of
@@ -79,7 +78,7 @@ class Fuser:
         """The operations on entries outside a program's rare loops. Any other counts `whole`."""
 
         def of(equation: Any) -> int:
-            if guards_library(equation) or (_is_rare(equation) and not self._is_straight(equation)):
+            if _is_rare(equation) and not self._is_straight(equation):
                 return 0
             if inner := nested_programs(equation):
                 return sum(self.cost(nested, whole) for nested in inner)
@@ -107,8 +106,6 @@ class Fuser:
         name, params = kind_of(equation), equation.params
         if not equation.outvars:
             return []
-        if guards_library(equation) and self._is_tiny(equation):
-            return [jnp.zeros(equation.outvars[0].aval.shape, bool)]
         if called(equation) is not None and name != "custom_vmap_call":
             return self._call(called(equation))(*inputs)
         if params.get("branches_platforms") == (("cpu",), None):

@@ -59,9 +59,6 @@ FOLDS: dict[str, Any] = {
 LARGEST_ARRAY = 2**15
 """The most entries in any array of a problem that counts as small."""
 
-LIBRARY_REDUCTION = 4096
-"""On a CPU, XLA reduces an array of this many entries, or more, with a library."""
-
 
 def is_small_and_whole(equation: Any) -> bool:
     """Whether an equation takes and gives only small arrays of numbers, on one device."""
@@ -72,11 +69,6 @@ def is_small_and_whole(equation: Any) -> bool:
         return getattr(value.dtype, "kind", "") in tuple("biufc") and value.size <= LARGEST_ARRAY
 
     return all(fits(variable.aval) for variable in (*equation.invars, *equation.outvars))
-
-
-def guards_library(equation: Any) -> bool:
-    """Whether this is the check with which `max_abs` makes up for a CPU library's lost NaNs."""
-    return equation.primitive.name == "jit" and equation.params["name"] == "may_lose_nan"
 
 
 def product_axes(equation: Any) -> list[tuple[list[int], list[int], list[int]]]:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxopt_nl.linalg.control import vary, varying_axes
@@ -20,6 +21,26 @@ _COPY_LIMIT = 2**26
 """The bytes of shared data that may go to every device without being known to be there."""
 
 _PLACING = {"shard_map", "sharding_constraint", "custom_partitioning", "device_put"}
+
+
+def batchable(rows: Callable[[Any, Sequence[Array]], T], batch: Any, arrays: Sequence[Array]) -> T:
+    """`rows(batch, arrays)` in the shape of the batch, to which a further `vmap` adds an axis."""
+
+    def shaped(batch: Any, arrays: Sequence[Array]) -> T:
+        found = rows(batch, arrays)
+        return jax.tree.map(lambda leaf: leaf.reshape((*batch.shape, *leaf.shape[1:])), found)
+
+    @custom_vmap
+    def solve(*arrays: Array) -> T:
+        return per_shard(shaped, batch, arrays)
+
+    @solve.def_vmap
+    def rule(size: int, mapped: Sequence[bool], *arrays: Array) -> tuple[T, Any]:
+        axes = tuple((new, *old) for new, old in zip(mapped, batch.axes, strict=True))
+        found = batchable(rows, batch._replace(shape=(size, *batch.shape), axes=axes), arrays)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return solve(*arrays)
 
 
 def per_shard(solve: Callable[[Any, Sequence[Array]], T], batch: Any, arrays: Sequence[Array]) -> T:

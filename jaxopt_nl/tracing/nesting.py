@@ -167,10 +167,15 @@ def rebuilt(
     return results
 
 
-def edited(program: Any, edit: Callable[[Any], Iterable[Any]]) -> Any:
+def edited(
+    program: Any,
+    edit: Callable[[Any], Iterable[Any]],
+    stop: Callable[[Any], bool] = lambda _: False,
+) -> Any:
     """A program with the equations `edit(program)`, and likewise in its calls and loop bodies.
 
-    A call with a rule for `vmap` stays as it is, since that rule has its own program.
+    A call with a rule for `vmap` stays as it is, since that rule has its own program. So does
+    the inside of an equation at which the descent is told to `stop`.
     """
     bodies = CALLS | {"custom_vmap_call": None, "scan": "jaxpr", "while": "body_jaxpr"}
 
@@ -188,7 +193,7 @@ def edited(program: Any, edit: Callable[[Any], Iterable[Any]]) -> Any:
 
     def descend(equation: Any) -> Any:
         key = bodies.get(kind_of(equation) or "")
-        if key is None or nested(equation.params[key]) is equation.params[key]:
+        if key is None or stop(equation) or nested(equation.params[key]) is equation.params[key]:
             return equation
         return equation.replace(params=equation.params | {key: nested(equation.params[key])})
 

@@ -81,7 +81,7 @@ def call_of(function: Any, inputs: Sequence[Any], outputs: Sequence[Any], *optio
     return equation.replace(invars=list(inputs), outvars=list(outputs))
 
 
-@functools.cache
+@functools.lru_cache(256)
 def _jitted(function: Any, *options: Any) -> Any:
     """One object for each use, so that JAX traces it once for each type."""
     return jax.jit(functools.partial(function, *options))

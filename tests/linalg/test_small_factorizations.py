@@ -1,65 +1,40 @@
-"""The unrolled and looped factorizations against the library's."""
-
-import functools
-import itertools
+"""Small factorizations, as they are and as XLA gets them."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax
 from numpy.testing import assert_allclose
 
-from jaxopt_nl.linalg import dense, loops
+from jaxopt_nl.linalg import dense
 from jaxopt_nl.linalg.svd import svd
+from jaxopt_nl.runtime.unrolling import unrolled
+from jaxopt_nl.tracing.programs import equations, trace
 
 MATRIX = np.random.default_rng(0).normal(size=(7, 7))
 
 
 @pytest.mark.parametrize("n", [1, 4, 7])
-def test_cholesky(n):
-    @jax.jit
-    def factors(A):
+@pytest.mark.parametrize("change", [unrolled, lambda program: program])
+def test_cholesky(n, change):
+    def solve(A):
         factor, definite = dense.cholesky(jnp.tril(A))
-        return (
-            factor,
-            definite,
-            dense.cholesky_solve(factor, MATRIX[:n]),
-            loops.cholesky(jnp.tril(A)),
-        )
+        return factor, definite, dense.cholesky_solve(factor, MATRIX[:n])
 
     A = MATRIX[:n] @ MATRIX[:n].T
-    factor, definite, solved, looped = factors(A)
+    traced = trace(solve, A)
+    program = change(traced.program)
+    calls = {"cholesky", "triangular_solve"} & {line.primitive.name for line in equations(program)}
+    assert bool(calls) == (change is not unrolled or n > 6)
+    factors = jax.jit(lambda A: jax.core.eval_jaxpr(program, traced.captured, A))
+    factor, definite, solved = factors(A)
     assert definite
-    assert_allclose([factor, looped], [np.linalg.cholesky(A)] * 2, atol=1e-12)
+    assert_allclose(factor, np.linalg.cholesky(A), atol=1e-12)
     assert_allclose(A @ solved, MATRIX[:n], atol=1e-11)
     for pivot in (0.0, -1.0, np.nan):
         A[0, 0] = pivot
-        _, definite, _, looped = factors(A)
-        assert not definite and np.isnan(looped).all()
-
-
-def test_triangular_solve():
-    @functools.partial(jax.jit, static_argnums=0)
-    def every_form(solve):
-        names = ("left_side", "lower", "transpose_a", "unit_diagonal")
-        forms = (
-            dict(zip(names, flags, strict=True))
-            for flags in itertools.product([False, True], repeat=4)
-        )
-        return [
-            solve(jnp.asarray(MATRIX), jnp.asarray(MATRIX.T), conjugate_a=False, **form)
-            for form in forms
-        ]
-
-    known = every_form(lax.linalg.triangular_solve)
-    assert_allclose(every_form(loops.triangular_solve), known, rtol=1e-9, atol=1e-9)
-
-
-def test_lu():
-    for matrix in (MATRIX, MATRIX * (np.arange(7) != 2)):
-        for found, known in zip(jax.jit(loops.lu)(matrix), lax.linalg.lu(matrix), strict=True):
-            assert_allclose(found, known, atol=1e-12)
+        factor, definite, _ = factors(A)
+        assert not definite and np.isnan(factor[-1]).all()
 
 
 @pytest.mark.parametrize("matrix", [MATRIX[:, :1], MATRIX[:3], MATRIX[:, :2] @ MATRIX[:2, :5]])

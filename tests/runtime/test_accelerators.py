@@ -16,7 +16,7 @@ from jaxopt_nl.runtime import narrowing, pool, width
 from jaxopt_nl.runtime.fusing import Fuser
 from jaxopt_nl.tracing.programs import equations, trace
 from tests import patching
-from tests.runtime.test_native import PROGRAMS as KERNEL_PROGRAMS
+from tests.kernels.programs import PROGRAMS as KERNEL_PROGRAMS
 
 monkeypatch = patching.monkeypatch
 

@@ -11,7 +11,6 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxopt_nl as nl
-from jaxopt_nl.runtime import native
 
 AUTOMATIC = Mesh(np.array(jax.devices()), ("d",))
 EXPLICIT = jax.make_mesh((4,), ("d",))
@@ -62,7 +61,7 @@ def in_shard_map(solve, n):
 @pytest.mark.parametrize("kind", DEFAULTS)
 def test_shard_map_with_a_constant_start_and_a_replicated_argument(kind):
     lowered = jax.jit(in_shard_map(DEFAULTS[kind], 2)).lower(MEMBERS, 1.5)
-    assert ("xla_cpu_small_call" in lowered.as_text()) == native.suits()
+    assert "jaxopt_nl_kernel" in lowered.as_text()
     (by_p, by_a), x = lowered.compile()(MEMBERS, 1.5)
     assert x.sharding.spec == P("d")
     np.testing.assert_allclose(x, 1.5 * MEMBERS, rtol=1e-6)

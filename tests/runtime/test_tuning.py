@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 from jaxopt_nl.linalg.dense import max_abs
 from jaxopt_nl.runtime.tuning import tuned
@@ -11,7 +10,6 @@ from jaxopt_nl.tracing.programs import trace
 
 ROWS = np.random.default_rng(0).uniform(0.5, 1.5, (3, 50)) * [[1], [-1], [1]]
 ROWS[2, 7] = np.nan
-FOLDS = jnp.sum, jnp.prod, jnp.max, jnp.min, jnp.all, jnp.any
 
 
 def as_tuned(function):
@@ -23,11 +21,9 @@ def as_tuned(function):
 
 
 def everything(x):
-    kinds = x, x.astype(jnp.float32), jnp.sign(jnp.nan_to_num(x)).astype(jnp.int32), x > 0
     looped = jax.lax.fori_loop(0, 2, lambda _, v: jnp.sin(v) + jnp.cos(jnp.mean(v)), x[0])
-    folds = [fold(array, -1) for fold in FOLDS for array in kinds]
     stencil = jax.grad(lambda v: jnp.sum(jnp.cosh(jnp.diff(v))))(jnp.tile(x[0], 700))
-    return *folds, stencil, jnp.max(x[:2]), x[0] @ x[1], looped, jax.vmap(max_abs)(x)
+    return stencil, looped
 
 
 def test_every_stand_in_gives_the_same_result():
@@ -38,20 +34,26 @@ def test_every_stand_in_gives_the_same_result():
 
 
 def test_a_max_norm_keeps_nan_in_a_batch_that_a_library_would_reduce():
-    (found,) = jax.jit(jax.vmap(as_tuned(max_abs)))(np.tile(ROWS, (100, 1)))
+    found = jax.jit(jax.vmap(max_abs))(np.tile(ROWS, (100, 1)))
     np.testing.assert_array_equal(found[-3:], np.abs(ROWS).max(1))
 
 
-@pytest.mark.parametrize(
-    ("function", "word", "count"),
-    [
-        (jnp.sum, " reduce-window(", 0),
-        (lambda x: (jnp.sin(x) + 1, jnp.sin(x) * 2), " sine(", 1),
-    ],
-)
-def test_xla_still_needs_the_help(function, word, count):
-    plain, helped = (
-        jax.jit(f).lower(ROWS[0]).compile().as_text().count(word)
-        for f in (function, as_tuned(function))
-    )
-    assert plain > helped == count
+def waves(x):
+    return jnp.sin(x) + 1, jnp.sin(x) * 2
+
+
+def test_xla_still_repeats_a_sine():
+    texts = [jax.jit(f).lower(ROWS[0]).compile().as_text() for f in (waves, as_tuned(waves))]
+    assert texts[0].count(" sine(") > texts[1].count(" sine(") == 1
+
+
+def test_xla_still_fuses_arithmetic_into_the_loop_that_pads():
+    stencil = jax.grad(lambda v: jnp.sum(jnp.diff(v) ** 3))
+    texts = [
+        jax.jit(f).lower(np.ones(40_000)).compile().as_text() for f in (stencil, as_tuned(stencil))
+    ]
+    fused = [
+        any(" pad(" in part and " subtract(" in part for part in text.split("\n\n"))
+        for text in texts
+    ]
+    assert fused == [True, False]

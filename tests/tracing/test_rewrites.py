@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxopt_nl as nl
 from jaxopt_nl.api import replay
-from jaxopt_nl.runtime import looping, tuning
+from jaxopt_nl.runtime import tuning
 from jaxopt_nl.runtime.fusing import Fuser
 from jaxopt_nl.tracing import dependence, lapack, nesting, rearranging, retyping, widening
 from jaxopt_nl.tracing.modes import in_both_modes
@@ -21,6 +21,7 @@ from jaxopt_nl.tracing.programs import CALLS, equations, trace
 from jaxopt_nl.tracing.references import without_references
 from jaxopt_nl.tracing.singular import with_finite_slopes
 from jaxopt_nl.tracing.sparsity import Effort, detect
+from tests.kernels.running import as_kernel
 
 N = 4
 
@@ -199,7 +200,7 @@ def test_the_ways_of_running_a_program_keep_its_values(seed):
         (fused,) = fuser.run(program, [*traced.captured, members])
         tuned = jax.core.eval_jaxpr(tuning.tuned(program), traced.captured, x)
         found = (
-            *looping.replay(program, [*traced.captured, x]),
+            as_kernel(function)(x),
             *tuned,
             fuser.whole(fused, jax.typeof(x))[:, 0],
         )

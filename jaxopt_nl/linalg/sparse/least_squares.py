@@ -13,7 +13,9 @@ from jaxopt_nl.linalg.saddle import saddle
 from jaxopt_nl.linalg.sparse.matrix import Sparse
 from jaxopt_nl.linalg.sparse.pattern import Pattern
 
-_FLOOR = 32.0  # The roundings by which the diagonal of J'J is raised before it is factored.
+# The roundings by which the diagonal of J'J is raised before it is factored, for each size of
+# float. A step drifts along a free direction in inverse proportion.
+_FLOOR = {4: 32.0, 8: 256.0}
 _REFINEMENTS = 25
 _ACCURACY = 1e-8  # The relative residual at which a step is done, if rounding allows so little.
 
@@ -45,7 +47,7 @@ def by_sparse_factors(matrix: Matrix, residual: Array, radius: Array) -> Subprob
                     factor,
                 )
 
-            first = jnp.asarray(True), jnp.full_like(shift, _FLOOR * eps), system.blank()
+            first = jnp.asarray(True), jnp.full_like(shift, _FLOOR[shift.itemsize] * eps), system.blank()
             factor = while_loop(lambda carry: carry[0], attempt, first)[2]
 
             def invert(v: Array) -> Array:

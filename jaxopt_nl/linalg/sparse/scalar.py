@@ -1,20 +1,17 @@
 """LDL' one entry at a time, for a CPU and little fill.
 
-XLA compiles a loop whose body is a few scalar operations into one native function, so these run
-near the speed of C. Each body writes once, at its end, or XLA would copy the array on every pass.
-Indices are unsigned, which halves the work of keeping them within range.
+These loops run as kernels. Each body writes once, at its end, so that the array is updated in
+place. Indices are unsigned, which halves the work of keeping them within range.
 """
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_nl.linalg import kernel
-from jaxopt_nl.linalg.control import fori_loop, one_at_a_time
+from jaxopt_nl.linalg.control import fori_loop
 from jaxopt_nl.linalg.loops import put, take
 from jaxopt_nl.linalg.sparse.matrix import deposit, pick
 from jaxopt_nl.linalg.sparse.pattern import ranges
@@ -32,7 +29,7 @@ def bundles(fill: Fill) -> np.ndarray:
     rank = ranges(np.zeros_like(begins), lengths)
     first = np.arange(n) - rank % _WIDTH
     last = np.minimum(first + _WIDTH, np.repeat(begins + lengths, lengths)) - 1
-    worthwhile = (counts[last] * (last - first) >= 12) & kernel.is_available()
+    worthwhile = counts[last] * (last - first) >= 12
     return np.where(worthwhile, last, np.arange(n))
 
 
@@ -135,10 +132,7 @@ class Scalar:
         """The factor and its pivots. Columns stay multiplied by their pivots until the end."""
         stored = deposit(jnp.zeros(self.size, values.dtype), self.targets, values)
         tables = _Tables(*(jnp.asarray(table) if table.size else None for table in self.tables))
-        eliminate: Any = functools.partial(_eliminate, self.n)
-        if kernel.is_available():
-            eliminate = one_at_a_time(functools.partial(kernel.call, eliminate))
-        stored = eliminate(tables, stored)
+        stored = _eliminate(self.n, tables, stored)
         pivots = stored[: self.n]
         lower = pick(stored, self.slots) / pick(pivots, self.columns[self.n :])
         return jnp.concatenate([pivots, lower]), pivots

@@ -1,15 +1,11 @@
-"""Small solves as one CPU kernel: the same answers, whatever the function is made of."""
+"""Functions of twelve numbers, made of many kinds of operation."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from jax import lax
 
-import jaxopt_nl as nl
 from jaxopt_nl.linalg.dense import max_abs
-from jaxopt_nl.runtime import native
-from jaxopt_nl.tracing.programs import trace
 
 RNG = np.random.default_rng(0)
 BIG = RNG.normal(size=(60, 60))
@@ -56,55 +52,25 @@ PROGRAMS = {
     "empty": lambda x: x + jnp.sum(jnp.zeros((0, 12)) @ x.reshape(12, 1)),
 }
 
-
-@pytest.mark.parametrize("name", PROGRAMS)
-def test_a_kernel_computes_what_the_program_does(name):
-    program, x = PROGRAMS[name], RNG.normal(size=12)
-    assert native.obstacle(trace(program, x).program) is None
-    found = jax.jit(lambda x: native.run(lambda: program(x)))(x)
-    np.testing.assert_allclose(found, jax.jit(program)(x), rtol=1e-12, atol=1e-13)
-
-
-LONG = [
-    lambda x: jnp.sum(jnp.tile(x, 400)),
-    lambda x: jnp.tile(x, 400) @ jnp.tile(x, 400),
-    lambda x: jnp.tile(x, (1, 400)) @ jnp.tile(x, 400),
-    lambda x: jnp.tensordot(jnp.tile(x, (70, 6)), jnp.tile(x, (70, 6)), 2),
-]
-
-
-@pytest.mark.parametrize("program", [jnp.sort, jnp.fft.fft, *LONG])
-def test_what_needs_a_library_is_left_to_xla(program):
-    assert not native.suits(trace(program, jnp.ones(12)))
-
-
-def test_a_sum_of_squares_written_as_a_long_inner_product():
-    A = RNG.normal(size=(5000, 3))
-
-    def squares(x):
-        error = A @ (x - np.array([1.0, 2.0, 3.0]))
-        return error @ error
-
-    np.testing.assert_allclose(nl.minimize(squares, jnp.zeros(3)).x, [1, 2, 3], rtol=1e-7)
-
-
-def test_large_constants_and_unused_arguments_in_a_solve():
-    on_device, target = jnp.asarray(BIG), RNG.normal(size=60)
-
-    def fun(x, unused, empty):
-        wasted = 0 * jnp.sum(unused.astype(int)).astype(float) + jnp.sum(empty)
-        return jnp.sum((x - target) ** 2) + jnp.sum((on_device @ x - BIG @ target) ** 2) + wasted
-
-    def solve(unused):
-        return nl.minimize(fun, jnp.zeros(60), (unused, jnp.zeros(0)), solver=nl.LBFGS()).x
-
-    np.testing.assert_allclose(jax.jit(jax.vmap(solve))(jnp.ones((2, 3)))[1], target, atol=1e-7)
-
-
-def test_the_kernel_can_be_switched_off(monkeypatch):
-    def text():
-        return jax.jit(lambda x: nl.minimize(lambda x: x**2, x).x).lower(1.0).as_text()
-
-    assert ("xla_cpu_small_call" in text()) == native.suits()
-    monkeypatch.setenv("JAXOPT_NL_NATIVE", "0")
-    assert "xla_cpu_small_call" not in text()
+PROGRAMS |= {
+    "checkpoint": jax.grad(jax.checkpoint(lambda x: jnp.sum(jnp.sin(x) ** 2))),
+    "convolution": jax.hessian(lambda x: jnp.sum(jnp.convolve(x, x[:4], "same") ** 2)),
+    "strided convolution": lambda x: lax.conv_general_dilated(
+        x.reshape(1, 2, 3, 2), x.reshape(3, 2, 2, 1), (2, 1), [(1, 2), (0, 1)], (2, 1), (2, 1)
+    ),
+    "windows": lambda x: lax.reduce_window(
+        x.reshape(3, 4), -np.inf, lax.max, (2, 3), (1, 2), "SAME"
+    ),
+    "sort by two keys": lambda x: jnp.stack(lax.sort((jnp.round(x), -x, x**2), num_keys=2)),
+    "interpolation": lambda x: jnp.interp(x, jnp.linspace(-1, 1, 12), x**2),
+    "median": jax.grad(jnp.median),
+    "running totals": lambda x: jnp.r_[
+        lax.cumsum(jnp.tile(x, 9), reverse=True), jnp.cumprod(x), lax.cumlogsumexp(x), lax.cummin(x)
+    ],
+    "gather with a batch": lambda x: jax.vmap(lambda row, k: row.at[k].mul(row[k]))(
+        x.reshape(3, 4), (9 * x[:3]).astype(int)
+    ),
+    "gradient of a scan": jax.grad(
+        lambda x: lax.scan(lambda c, r: (jnp.sin(c * r), c), 1.0, x)[1].sum()
+    ),
+}

@@ -1,0 +1,89 @@
+"""Which programs a kernel can run, and which it should."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from jaxopt_nl.kernels import arithmetic, elementary, expansions, moves, pairs
+from jaxopt_nl.kernels.translation import PART_BY_PART, UNCHANGED, called_on
+from jaxopt_nl.tracing.parameters import is_understood
+from jaxopt_nl.tracing.programs import nested_programs, source_line
+
+LARGEST_ARRAY = 2**16
+"""The most entries of an array. Beyond, XLA's threads and libraries pay within one member."""
+
+_LARGEST_PRODUCT = 2**22  # Multiplications in a matrix product.
+_LARGEST_ORDER = {"cholesky": 256, "triangular_solve": 256, "lu": 64, "sort": 256}
+
+_CONTROL = frozenset({"cond", "scan", "while"})
+_ANY_DTYPE = {*UNCHANGED, *_CONTROL, "convert_element_type", "empty", "empty2", "triangular_solve"}
+_REAL = {*arithmetic.NAMES, *elementary.NAMES, *moves.RULES, *expansions.EXPANSIONS, *PART_BY_PART}
+_REAL |= {*_ANY_DTYPE, "bitcast_convert_type", "cholesky", "iota", "platform_index"}
+_COMPLEX = {*_ANY_DTYPE, *PART_BY_PART, *moves.BILINEAR, *pairs.ARITHMETIC}
+_COMPLEX |= {"cumprod", "cumsum", "integer_pow", "lu", "square"}
+
+
+def equations(program: Any, platform: str) -> Iterator[Any]:
+    """The equations that a platform runs, those of loops and calls included."""
+    for equation in getattr(program, "jaxpr", program).eqns:
+        yield equation
+        call = called_on(platform, equation) if is_understood(equation) else None
+        for inner in [call[0]] if call else nested_programs(equation):
+            yield from equations(inner, platform)
+
+
+def obstacle(program: Any, platform: str, largest: float = LARGEST_ARRAY) -> str | None:
+    """Why a program is left to XLA, with the operation and its line; or None."""
+    for equation in equations(program, platform):
+        if reason := _refusal(equation, platform, largest):
+            return f"{equation.primitive.name}{source_line(equation)} {reason}"
+    return None
+
+
+def _refusal(equation: Any, platform: str, largest: float) -> str | None:
+    name, kinds = equation.primitive.name, [v.aval for v in (*equation.invars, *equation.outvars)]
+    nests = name in _CONTROL or (is_understood(equation) and called_on(platform, equation))
+    if not nests and name not in _REAL and name not in _COMPLEX:
+        return "is not an operation that kernels know"
+    if not is_understood(equation):
+        return "has a parameter that kernels do not know"
+    for kind in kinds:
+        if type(kind) is not jax.core.ShapedArray or not _is_known(kind.dtype):
+            return f"takes or gives {kind}, a type that kernels do not know"
+        if not all(type(length) is int for length in kind.shape) or kind.size > largest:
+            return f"takes or gives {kind}, and the most for a kernel is {largest} entries"
+        if kind.shape and any(kind.sharding.spec):
+            return "takes or gives an array that is spread over devices"
+    if not nests and name not in _COMPLEX and any(kind.dtype.kind == "c" for kind in kinds):
+        return "is not an operation that kernels know for complex numbers"
+    return _special_refusal(name, equation.params, kinds)
+
+
+@functools.cache
+def _is_known(dtype: Any) -> bool:
+    if dtype == jax.dtypes.float0:
+        return True
+    return dtype.name in ("bool", "float32", "float64", "complex64", "complex128") or (
+        dtype.name.removeprefix("u") in ("int8", "int16", "int32", "int64")
+    )
+
+
+def _special_refusal(name: str, p: Any, kinds: list[Any]) -> str | None:
+    if name in _LARGEST_ORDER:
+        order = kinds[0].shape[p["dimension"]] if name == "sort" else max(kinds[0].shape[-2:])
+        if order > _LARGEST_ORDER[name]:
+            return f"is of order {order}, and the most for a kernel is {_LARGEST_ORDER[name]}"
+    elif name in moves.BILINEAR:
+        if p.get("feature_group_count", 1) * p.get("batch_group_count", 1) > 1:
+            return "has groups, which kernels do not know"
+        numbers = p["dimension_numbers"]
+        summed = numbers[0][1] if name == "dot_general" else numbers[1][1:]
+        count = kinds[2].size * math.prod(kinds[1].shape[axis] for axis in summed)
+        if count > _LARGEST_PRODUCT:
+            return f"has {count} terms, and the most for a kernel is {_LARGEST_PRODUCT}"
+    elif name == "bitcast_convert_type" and kinds[0].shape != kinds[1].shape:
+        return "changes the size of a number, which kernels do not know"
+    return None

@@ -1,0 +1,102 @@
+"""A function of one member as a kernel: a derivative's linear solve, or a loop over scalars."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_nl.kernels import support
+from jaxopt_nl.linalg.control import vary, varying_axes
+from jaxopt_nl.runtime import paths
+from jaxopt_nl.runtime.batches import Batch, blank
+from jaxopt_nl.runtime.platforms import by_platform
+from jaxopt_nl.runtime.shards import batchable
+from jaxopt_nl.runtime.unrolling import unrolled
+from jaxopt_nl.tracing.lapack import call_guarded
+from jaxopt_nl.tracing.nesting import edited
+from jaxopt_nl.tracing.programs import Traced, apply, call_of, trace
+
+_FEW = 16  # The most entries of any operation in a loop over scalars.
+_UPDATES = frozenset({"dynamic_update_slice", "jit", "scan", "while"})
+
+
+class _Function(NamedTuple):
+    init: Traced
+
+
+def compiled(function: Traced, side: Array) -> Array:
+    """`function(side)`, for a linear solve. It carries no derivative."""
+    whole = trace(lambda: function(side))
+    if whole.program.effects:  # JAX cannot batch a loop that calls the host.
+        return batchable(_in_turn, *Batch.of(_Function(whole), serial=True))
+    if any(support.obstacle(whole.program, name) is None for name in paths.enabled()):
+        return as_kernel("linear solve", support.LARGEST_ARRAY, whole)
+    program = with_scalar_loops(unrolled(whole.program))
+    return call_guarded(dataclasses.replace(whole, program=program))
+
+
+def with_scalar_loops(program: Any) -> Any:
+    """An equal program, whose loops over the single entries of long arrays are kernels.
+
+    XLA dispatches each operation of such a loop on its own. A sparse factorization is one.
+    """
+    return edited(program, _lines, stop=_is_scalar_loop) if "cpu" in paths.enabled() else program
+
+
+def _lines(program: Any) -> list[Any]:
+    return [
+        call_of(functools.partial(_loop, line), line.invars, line.outvars)
+        if _is_scalar_loop(line)
+        else line
+        for line in program.eqns
+    ]
+
+
+def _is_scalar_loop(equation: Any) -> bool:
+    def longest(line: Any) -> float:
+        return max((getattr(result.aval, "size", math.inf) for result in line.outvars), default=0)
+
+    if equation.primitive.name not in ("scan", "while") or longest(equation) <= _FEW:
+        return False
+    body = equation.params.get("body_jaxpr") or equation.params["jaxpr"]
+    lines = support.equations(body, "cpu")
+    scalar = all(line.primitive.name in _UPDATES or longest(line) <= _FEW for line in lines)
+    return scalar and support.obstacle(body, "cpu", math.inf) is None
+
+
+def _loop(equation: Any, *arrays: Array) -> list[Array]:
+    return as_kernel("loop over scalars", math.inf, trace(lambda: apply(equation, *arrays)))
+
+
+def as_kernel(part: str, largest: float, function: Traced) -> Any:
+    """The results of a function without arguments, whose arrays may have the `largest` size."""
+    solve = functools.partial(_rows, part, largest)
+    return batchable(solve, *Batch.of(_Function(function), serial=False))
+
+
+def _in_turn(batch: Batch, arrays: Sequence[Array]) -> Any:
+    numbers = jnp.arange(batch.size, dtype=jnp.int32)
+    return lax.map(lambda k: call_guarded(batch.assemble(batch.members(arrays, k)).init), numbers)
+
+
+def _rows(part: str, largest: float, batch: Batch, arrays: Sequence[Array]) -> Any:
+    shapes = batch.assemble(arrays).init.shapes
+
+    def by_vmap(arrays: Sequence[Array]) -> Any:
+        assemble = batch.changed(arrays, unrolled).assemble
+        one: Callable[..., Any] = lambda *at: call_guarded(assemble(at).init)  # noqa: E731
+        for k, length in reversed(list(enumerate(batch.shape))):
+            one = jax.vmap(
+                one, tuple(0 if axes[k] else None for axes in batch.axes), axis_size=length
+            )
+        rank = len(batch.shape)
+        return jax.tree.map(lambda a: a.reshape(batch.size, *a.shape[rank:]), one(*arrays))
+
+    choice = paths.Choice(part, batch.member(arrays, lambda state: state), batch.shape, largest)
+    types = trace(lambda: vary(blank(shapes, batch.size), varying_axes(shapes))).shapes
+    return by_platform(choice, by_vmap, by_vmap, arrays, types, eager=False)
