@@ -10,8 +10,12 @@ not times. Keep to one core: the program hands LAPACK batches, which can deadloc
 import collections
 import functools
 import math
+import os
 import re
+import subprocess
+import tempfile
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -21,7 +25,9 @@ import numpy as np
 from jax import lax
 from jax.experimental import topologies
 
+import jaxopt_nl as nl
 from benchmarks import common, peers, workloads
+from jaxopt_nl.kernels import cuda
 from jaxopt_nl.tracing.programs import CALLS, apply, interpret, scan_counts
 
 FIELD = {
@@ -54,7 +60,6 @@ _DEVICE = {
     "device_memory_size": 80 * 2**30,
     "cuda_compute_capability": "{ major: 8 }",
 }
-_CALLS = CALLS | {"closed_call": "call_jaxpr", "custom_vmap_call": "call", "remat2": "jaxpr"}
 _NO_KERNEL = {"bitcast", "constant", "get-tuple-element", "opt-barrier", "parameter", "tuple"}
 _LINE = re.compile(r"^\s+(?:ROOT )?%(\S+) = (.+?) ([a-z][\w-]*)\((.*?)\)(.*)$", re.MULTILINE)
 
@@ -100,8 +105,8 @@ class Replay:
 
     def _results(self, equation: Any, inputs: list, path: tuple[int, ...], counting: bool) -> list:
         kind, params = equation.primitive.name, equation.params
-        if kind in _CALLS:
-            return self._call(params[_CALLS[kind]], path, counting)(*inputs)
+        if kind in CALLS:
+            return self._call(params[CALLS[kind]], path, counting)(*inputs)
         if platforms := params.get("branches_platforms"):
             k = next(k for k, names in enumerate(platforms) if not names or "cuda" in names)
             return self._call(params["branches"][k], path, counting)(*inputs[1:])
@@ -225,11 +230,50 @@ def census(name: str, entrant: str, members: int, draws: int) -> dict[str, Any]:
     } | mean
 
 
+def kernel_census(name: str, members: int) -> dict[str, Any]:
+    """The launches of a batch with a thread for each member, and what `ptxas` says of a thread."""
+    work, result = workloads.ALL[name](members), {"workload": name, "entrant": "kernel"}
+    solve = jax.vmap(functools.partial(_ours, work))
+    flat = lambda *at: solve(*jax.tree.unflatten(jax.tree.structure((work.x0, work.p)), at))  # noqa: E731
+    with nl.use_kernels(cuda=True), mock.patch.object(cuda, "module", wraps=cuda.module) as spy:
+        (path,) = nl.explain(solve, work.x0, work.p, platform="cuda")
+        if not path.kernel:
+            print(f"{name:9}kernel     not used: {path.reason}", flush=True)
+            return result | {"reason": path.reason}
+        module = _compiled(flat, jax.tree.leaves((work.x0, work.p)))
+    text, threads, scratch = cuda.module(*spy.call_args.args)
+    assembler = Path(cuda.library()[0].parents[2], "bin", "ptxas")
+    command = [assembler, "-v", "-arch=sm_80", "-o", os.devnull]
+    with tempfile.NamedTemporaryFile("w", suffix=".ptx") as file:
+        print(cuda.ptx(text), file=file, flush=True)
+        said = subprocess.run(
+            [*command, file.name], capture_output=True, text=True, check=True
+        ).stderr
+    words = {"registers": "registers", "spills": "bytes spill stores", "stack": "bytes stack frame"}
+    result |= {
+        key: max(map(int, re.findall(rf"(\d+) {text}", said))) for key, text in words.items()
+    }
+    result |= {
+        "launches": tally(module, collections.Counter())["launches"],
+        "scratch": scratch // threads,
+    }
+    line = "{workload:9}kernel     {launches:7} launches {registers:4} registers; for each thread, "
+    print(
+        (line + "{spills} bytes of spills, {stack} of stack, {scratch} of scratch").format(
+            **result
+        ),
+        flush=True,
+    )
+    return result
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command."""
     parser = common.parser(__doc__)
     parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=", ".join(FIELD))
-    parser.add_argument("--entrants", nargs="+", metavar="NAME", help="ours, or a peer in JAX")
+    parser.add_argument(
+        "--entrants", nargs="+", metavar="NAME", help="ours, kernel, or a peer in JAX"
+    )
     parser.add_argument("--size", type=int, help="the number of members")
     parser.add_argument("--draws", type=int, default=8, help="how many batches to average over")
     options = parser.parse_args(arguments)
@@ -239,8 +283,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     results = []
     for name in options.workloads or FIELD:
         members, peer = FIELD[name]
-        for entrant in options.entrants or ["ours", *peer.split()]:
-            results.append(census(name, entrant, options.size or members, options.draws))
+        for entrant in options.entrants or ["ours", "kernel", *peer.split()]:
+            size = options.size or members
+            own = entrant == "kernel"
+            results.append(
+                kernel_census(name, size) if own else census(name, entrant, size, options.draws)
+            )
             common.save(options.json, results)
 
 

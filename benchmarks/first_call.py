@@ -1,4 +1,4 @@
-"""Where the first call of a batch of 64 spends its time, and how many operations it compiles.
+"""The processor time until the first answer of a batch of 64, beside optimistix's BFGS on valley.
 
     taskset -c 0 python -m benchmarks.first_call [WORKLOAD...]
 
@@ -6,7 +6,7 @@ Leave JAX's persistent cache and XLA_FLAGS unset.
 """
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,21 +16,14 @@ from benchmarks import common, peers, workloads
 WORKLOADS = ("valley", "peak", "logistic", "qp", "hs71", "steer")
 
 
-def operations(lowered: Any) -> int:
-    """The number of operations in a lowered program. A function called twice counts once."""
-    return sum(lowered.as_text().count(f"= {start}stablehlo.") for start in ("", '"'))
-
-
-def measure(name: str) -> dict[str, Any]:
-    """The seconds of processor time for each stage, and the operations."""
-    jax.clear_caches()
-    work, clock = workloads.ALL[name](64), [time.process_time()]
-    solve = jax.jit(jax.vmap(lambda x0, p: work.solve(x0, p, peers.TOL).x))
-    lowered = solve.lower(work.x0, work.p)
-    clock.append(time.process_time())
-    lowered.compile()
-    seconds = {"lower": clock[1] - clock[0], "compile": time.process_time() - clock[1]}
-    return {"workload": name, "operations": operations(lowered)} | seconds
+def stages(solve: Callable[..., Any], work: workloads.Workload) -> dict[str, float]:
+    """The seconds to trace; to lower, which includes a kernel's compiling; and for XLA."""
+    program, seconds = jax.jit(jax.vmap(solve)), {}
+    for stage, arguments in {"trace": (work.x0, work.p), "lower": (), "compile": ()}.items():
+        start = time.process_time()
+        program = getattr(program, stage)(*arguments)
+        seconds[stage] = time.process_time() - start
+    return seconds
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -41,11 +34,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if not {*options.workloads} <= {*WORKLOADS}:
         parser.error(f"WORKLOAD is one of {', '.join(WORKLOADS)}")
     common.announce()
-    results = []
+    valley, results = workloads.valley(64), []
+    unit = sum(stages(peers.optimistix(valley), valley).values())
+    print(f"optimistix {unit:.2f} s")
     for name in options.workloads or WORKLOADS:
-        results.append(measure(name))
-        line = "{workload:9}{operations:6} operations; lower {lower:.1f} s, compile {compile:.1f} s"
-        print(line.format(**results[-1]), flush=True)
+        work = workloads.ALL[name](64)
+        seconds = stages(lambda x0, p, work=work: work.solve(x0, p, peers.TOL).x, work)
+        results.append({"workload": name, "ratio": sum(seconds.values()) / unit} | seconds)
+        line = "{workload:9} trace {trace:.2f}, lower {lower:.2f}, XLA {compile:.2f} s; {ratio:.2f}"
+        print(line.format(**results[-1]), "of optimistix", flush=True)
     common.save(options.json, results)
 
 

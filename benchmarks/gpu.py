@@ -3,7 +3,8 @@
     pip install . optimistix && python -m benchmarks.gpu
 
 It compares answers and derivatives with references, then times the workloads in both dtypes at
-three batch sizes beside optimistix, and writes gpu.md and gpu.json. A failure, even a crash, costs
+three batch sizes beside optimistix, and writes gpu.md and gpu.json. Small problems run both on
+XLA's path and as the kernel that has a thread for each member. A failure, even a crash, costs
 only its own row. Rows for which the time does not suffice are the last, and say so. The exit code
 is 1 if a check did not pass, or if a solve of this library raised or crashed.
 """
@@ -20,6 +21,7 @@ from typing import Any
 
 import jax
 
+import jaxopt_nl as nl
 from benchmarks import common, isolation, peers, references, workloads
 from benchmarks.isolation import Result
 
@@ -33,6 +35,7 @@ SIZES = {
     "hs71": (256, 4096, 65536),
 }
 _UNCONSTRAINED = ("peak", "valley", "logistic", "denoise")  # Those that optimistix can solve.
+_SMALL = ("peak", "valley", "hs71", "fit", "constrained")  # Those that one thread can run.
 _SLOW = ("qp", "constrained", "sparse", "steer", "hs71")  # A GPU may compile these for minutes.
 _DISTINCT = 4096  # Larger batches repeat these members.
 
@@ -43,10 +46,11 @@ _PEER_TOL = {"float32": 1e-5, "float64": 1e-7}
 _SOLVED = {"float32": 1e-2, "float64": 1e-5}
 
 
-def check(name: str, dtype: str) -> Callable[[], Result]:
+def check(name: str, dtype: str, entrant: str) -> Callable[[], Result]:
     """The job of comparing one kind of problem with its reference."""
     _begin(dtype)
-    compare = references.compiled(references.ALL[name]())
+    with _path(entrant):
+        compare = references.compiled(references.ALL[name]())
 
     def run() -> Result:
         found = compare()
@@ -64,9 +68,10 @@ def timing(name: str, dtype: str, size: int, entrant: str) -> Callable[[], Resul
     def ours(x0: Any, p: Any) -> Any:
         return work.solve(x0, p).x
 
-    solve = ours if entrant == "ours" else peers.optimistix(work, _PEER_TOL[dtype])
+    solve = peers.optimistix(work, _PEER_TOL[dtype]) if entrant == "optimistix" else ours
     data, start = work.repeated(size, dtype), time.perf_counter()
-    program = jax.jit(jax.vmap(solve)).lower(*data).compile()
+    with _path(entrant):
+        program = jax.jit(jax.vmap(solve)).lower(*data).compile()
     compiling = time.perf_counter() - start
 
     def run() -> Result:
@@ -81,9 +86,13 @@ def plan(small: bool) -> list[dict[str, Any]]:
     """The arguments of each job. Checks and middle sizes come first, the quick ones ahead."""
     kinds = ("fit", "fixed_point") if small else references.ALL
     sizes = {"peak": (8,)} if small else {k: (v[1], v[2], v[0]) for k, v in SIZES.items()}
-    ranked = [(0, dict(name=name, dtype=dtype)) for name in kinds for dtype in common.DTYPES]
+    ranked = [
+        (0, dict(name=name, dtype=dtype, entrant=entrant))
+        for name, dtype in itertools.product(kinds, common.DTYPES)
+        for entrant in _paths(name)
+    ]
     for name, dtype in itertools.product(sizes, common.DTYPES):
-        entrants = ["ours", "optimistix"] if name in _UNCONSTRAINED else ["ours"]
+        entrants = _paths(name) + ["optimistix"] * (name in _UNCONSTRAINED)
         for (rank, size), entrant in itertools.product(enumerate(sizes[name]), entrants):
             ranked.append((rank, dict(name=name, dtype=dtype, size=size, entrant=entrant)))
     return [row for _, row in sorted(ranked, key=lambda job: (job[0], job[1]["name"] in _SLOW))]
@@ -92,23 +101,27 @@ def plan(small: bool) -> list[dict[str, Any]]:
 def report(machine: Result, rows: list[Result]) -> str:
     """The tables, in Markdown."""
     lines = [", ".join(f"{key}: {value}" for key, value in machine.items()), ""]
-    lines += ["| check | dtype | successes | error of x | of its derivative | result |"]
-    lines += ["| --- | --- | ---: | ---: | ---: | --- |"]
+    lines += ["| check | dtype | path | successes | error of x | of its derivative | result |"]
+    lines += ["| --- | --- | --- | ---: | ---: | ---: | --- |"]
     for row in (row for row in rows if "size" not in row):
         figures = " | | "
         if "error" not in row:
             figures = "{success:.0%} | {x_error:.1e} | {slope_error:.1e}".format(**row)
         result = row.get("error") or ("passed" if row["passed"] else "FAILED")
-        lines.append(f"| {row['name']} | {row['dtype']} | {figures} | {result} |")
+        lines.append(
+            f"| {row['name']} | {row['dtype']} | {row['entrant']} | {figures} | {result} |"
+        )
 
-    columns = "solves a second | solved | compiling, s"
-    lines += ["", f"| workload | dtype | batch | {columns} | optimistix's {columns} | ratio |"]
-    lines += ["| --- | --- |" + " ---: |" * 8]
+    lines += [
+        "",
+        "| workload | dtype | batch | path | solves a second | solved | compiling, s | ratio |",
+    ]
+    lines += ["| --- | --- | ---: | --- |" + " ---: |" * 4]
     timed = {(r["name"], r["dtype"], r["size"], r["entrant"]): r for r in rows if "size" in r}
-    for name, dtype, size in sorted({key[:3] for key in timed}):
-        pair = [timed.get((name, dtype, size, entrant), {}) for entrant in ("ours", "optimistix")]
-        ratio = f"{pair[0]['rate'] / pair[1]['rate']:.2f}" if all("rate" in r for r in pair) else ""
-        lines.append(f"| {name} | {dtype} | {size:,} | {' | '.join(map(_cells, pair))} | {ratio} |")
+    for (name, dtype, size, entrant), row in sorted(timed.items()):
+        peer = timed.get((name, dtype, size, "optimistix"), {})
+        ratio = f"{row['rate'] / peer['rate']:.2f}" if "rate" in row and "rate" in peer else ""
+        lines.append(f"| {name} | {dtype} | {size:,} | {entrant} | {_cells(row)} | {ratio} |")
     return "\n".join(lines) + "\n"
 
 
@@ -116,7 +129,7 @@ def has_failed(row: Result) -> bool:
     """Whether a row shows a fault of this library, which a lack of time for timing is not."""
     if "size" not in row:
         return not row.get("passed")
-    return row["entrant"] == "ours" and row.get("error", isolation.LATE) != isolation.LATE
+    return row["entrant"] != "optimistix" and row.get("error", isolation.LATE) != isolation.LATE
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -147,6 +160,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         (options.json or options.out / "gpu.json").write_text(saved + "\n")
     print("", report(machine, done), sep="\n")
     return int(any(map(has_failed, done)))
+
+
+def _paths(name: str) -> list[str]:
+    return ["xla"] + ["kernel"] * (name in _SMALL)
+
+
+def _path(entrant: str) -> Any:
+    return nl.use_kernels(cpu=entrant == "kernel", cuda=entrant == "kernel")
 
 
 def _machine() -> Callable[[], Result]:

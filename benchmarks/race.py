@@ -76,27 +76,37 @@ def compare(results: list[dict[str, Any]]) -> None:
         if rivals and ours["solved"] >= _ENOUGH:
             fastest = max(rivals, key=lambda result: result["rate"])
             ours |= {"fastest_peer": fastest["entrant"], "ratio": ours["rate"] / fastest["rate"]}
+            ours["peer_first_call"] = fastest["first_call"]
             parts.insert(0, f"{ours['ratio']:.2f} times as fast as {fastest['entrant']}")
         print(f"{ours['workload']}: {'; '.join(parts)}\n", flush=True)
 
 
 def plot(results: list[dict[str, Any]], path: Path) -> None:
-    """A bar for each workload: our rate over that of its fastest peer."""
+    """Two bars for each workload: our rate over that of its fastest peer, and our first call."""
     from matplotlib.figure import Figure
 
     raced = [result for result in reversed(results) if "ratio" in result]
-    ratios = np.array([result["ratio"] for result in raced])
-    figure = Figure(figsize=(7, 0.9 + 0.26 * len(raced)), layout="constrained")
-    panel = figure.subplots()
+    ratios, firsts = (
+        np.array([result[key] for result in raced]) for key in ("ratio", "first_call")
+    )
+    figure = Figure(figsize=(9, 0.9 + 0.26 * len(raced)), layout="constrained")
+    warm, cold = figure.subplots(1, 2, sharey=True, width_ratios=[3, 2])
     names = [f"{_TITLES[r['workload']]} ({r['workload']})" for r in raced]
-    panel.barh(names, ratios - 1, left=1, height=0.65)
-    labels = [f"{r['ratio']:.1f}× {r['fastest_peer'].partition('/')[0]}" for r in raced]
-    for row, (ratio, label) in enumerate(zip(ratios, labels, strict=True)):
-        panel.text(1.05 * max(ratio, 1), row, label, va="center")
-    panel.set(xscale="log", xlim=(ratios.min(initial=1), 7 * ratios.max(initial=1)))
-    panel.set_xlabel("solves a second, over the fastest peer")
-    panel.xaxis.set_major_formatter("{x:g}")
-    panel.spines[["top", "right"]].set_visible(False)
+    warm.barh(names, ratios - 1, left=1, height=0.65)
+    cold.barh(names, firsts, height=0.65, color="tab:gray")
+    for row, result in enumerate(raced):
+        peer = result["fastest_peer"].partition("/")[0]
+        warm.text(
+            1.05 * max(result["ratio"], 1), row, f"{result['ratio']:.1f}× {peer}", va="center"
+        )
+        label = f" {result['first_call']:.1f} ({peer} {result['peer_first_call']:.1f})"
+        cold.text(result["first_call"], row, label, va="center")
+    warm.set(xscale="log", xlim=(ratios.min(initial=1), 12 * ratios.max(initial=1)))
+    warm.set_xlabel("solves a second, over the fastest peer")
+    warm.xaxis.set_major_formatter("{x:g}")
+    cold.set(xlim=(0, 2 * firsts.max(initial=1)), xlabel="first call, seconds")
+    for panel in (warm, cold):
+        panel.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=110)
 
 

@@ -86,7 +86,8 @@ def test_a_sample_of_qps_recovers_their_matrices_and_passes_over_other_programs(
 def test_the_ratio_is_to_the_fastest_peer_that_solves_enough(tmp_path):
     ours = {"workload": "qp", "entrant": "ours", "rate": 60, "solved": 1, "evals": 5, "limit": 90}
     peers = [("slow", 10, 1.0), ("fast", 20, 0.99), ("wrong", 500, 0.9)]
-    race.compare([ours, *(dict(entrant=e, rate=r, solved=s) for e, r, s in peers)])
+    ours["first_call"] = 1.0
+    race.compare([ours, *(dict(entrant=e, rate=r, solved=s, first_call=2.0) for e, r, s in peers)])
     assert (ours["fastest_peer"], ours["ratio"]) == ("fast", 3)
     race.plot([ours], tmp_path / "race.png")
     assert (tmp_path / "race.png").read_bytes().startswith(b"\x89PNG")
@@ -131,20 +132,26 @@ def test_a_job_that_raises_crashes_or_hangs_costs_only_itself():
 def test_the_device_report_plans_every_row_and_tells_faults_from_lack_of_time():
     rows = gpu.plan(small=False)
     ours = {
-        (row["name"], row["dtype"], row["size"]) for row in rows if row.get("entrant") == "ours"
+        (row["name"], row["dtype"], row["size"])
+        for row in rows
+        if row["entrant"] == "xla" and "size" in row
     }
     assert len(ours) == len(workloads.ALL) * 2 * 3
-    check, timing = dict(name="fit", dtype="float32"), dict(name="peak", dtype="float32", size=8)
+    assert {row["name"] for row in rows if row["entrant"] == "kernel"} >= {"fit", "peak", "hs71"}
+    check, timing = (
+        dict(name="fit", dtype="float32", entrant="xla"),
+        dict(name="peak", dtype="float32", size=8),
+    )
     figures = dict(solved=1.0, compiling=3.0)
     done = [
         check | dict(passed=False, success=1.0, x_error=0.5, slope_error=np.nan),
-        timing | dict(entrant="ours", rate=60.0, **figures),
+        timing | dict(entrant="xla", rate=60.0, **figures),
         timing | dict(entrant="optimistix", rate=20.0, **figures),
-        timing | dict(entrant="ours", size=9, error=isolation.LATE),
-        timing | dict(entrant="ours", size=10, error="MemoryError"),
+        timing | dict(entrant="xla", size=9, error=isolation.LATE),
+        timing | dict(entrant="kernel", size=10, error="MemoryError"),
     ]
     assert list(map(gpu.has_failed, done)) == [True, False, False, False, True]
     lines = gpu.report({"device": "a card"}, done).splitlines()
-    assert "| fit | float32 | 100% | 5.0e-01 | nan | FAILED |" in lines
+    assert "| fit | float32 | xla | 100% | 5.0e-01 | nan | FAILED |" in lines
     assert lines[-3].endswith("| 3.00 |") and "MemoryError" in lines[-1]
-    assert len({line.count("|") for line in lines[-5:]}) == 1
+    assert len({line.count("|") for line in lines[-6:]}) == 1

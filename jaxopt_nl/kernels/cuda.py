@@ -35,7 +35,7 @@ def obstacle(member: Member) -> str | None:
     """Why a member is left to XLA on a GPU although a kernel knows its operations; or None."""
     if member.own_bytes > LARGEST_MEMBER:
         return f"a member holds {member.own_bytes} bytes, and a thread at most {LARGEST_MEMBER}"
-    return None if _library() else "CUDA's libdevice.10.bc was not found: set CUDA_HOME"
+    return None if library() else "CUDA's libdevice.10.bc was not found: set CUDA_HOME"
 
 
 def call(member: Member, shape: tuple[int, ...], arrays: Sequence[Array]) -> list[Array]:
@@ -93,9 +93,9 @@ def ptx(text: str) -> str:
     machine = llvm.Target.from_triple("nvptx64-nvidia-cuda").create_target_machine("sm_75", opt=2)
     with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
-        with llvm.parse_bitcode(_library()[0].read_bytes(), context) as library:
-            library.triple, library.data_layout = module.triple, module.data_layout
-            module.link_in(library, preserve=True)
+        with llvm.parse_bitcode(library()[0].read_bytes(), context) as functions:
+            functions.triple, functions.data_layout = module.triple, module.data_layout
+            module.link_in(functions, preserve=True)
         for function in module.functions:
             if function.name != "solve" and not function.is_declaration:
                 function.linkage = "internal"
@@ -107,7 +107,7 @@ def ptx(text: str) -> str:
 
 
 @functools.cache
-def _library() -> list[Path]:
+def library() -> list[Path]:
     """CUDA's mathematical functions, from where JAX's own installation has them."""
     packages = importlib.util.find_spec("nvidia")
     folders = [*(packages and packages.submodule_search_locations or ())]

@@ -31,6 +31,8 @@ class Register:
         slot: Where other functions find it in the scratch.
     """
 
+    __slots__ = "name typed dtype width number value function depth spot slot".split()  # noqa: SIM905
+
     def __init__(self, name: str, dtype: np.dtype, width: int, number: int) -> None:
         self.name, self.dtype, self.width, self.number = name, dtype, width, number
         self.typed, self.depth = f"{type_of(dtype, width)} {name}", 0

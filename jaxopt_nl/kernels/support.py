@@ -10,7 +10,7 @@ import jax
 from jaxopt_nl.kernels import arithmetic, elementary, expansions, moves, pairs
 from jaxopt_nl.kernels.translation import PART_BY_PART, UNCHANGED, called_on
 from jaxopt_nl.tracing.parameters import is_understood
-from jaxopt_nl.tracing.programs import nested_programs, source_line
+from jaxopt_nl.tracing.programs import CALLS, nested_programs, source_line
 
 LARGEST_ARRAY = 2**16
 """The most entries of an array. Beyond, XLA's threads and libraries pay within one member."""
@@ -19,6 +19,7 @@ _LARGEST_PRODUCT = 2**22  # Multiplications in a matrix product.
 _LARGEST_ORDER = {"cholesky": 256, "triangular_solve": 256, "lu": 64, "sort": 256}
 
 _CONTROL = frozenset({"cond", "scan", "while"})
+_NESTING = frozenset({*CALLS, *_CONTROL, "custom_linear_solve"})
 _ANY_DTYPE = {*UNCHANGED, *_CONTROL, "convert_element_type", "empty", "empty2", "triangular_solve"}
 _REAL = {*arithmetic.NAMES, *elementary.NAMES, *moves.RULES, *expansions.EXPANSIONS, *PART_BY_PART}
 _REAL |= {*_ANY_DTYPE, "bitcast_convert_type", "cholesky", "iota", "platform_index"}
@@ -27,42 +28,55 @@ _COMPLEX |= {"cumprod", "cumsum", "integer_pow", "lu", "square"}
 
 
 def equations(program: Any, platform: str) -> Iterator[Any]:
-    """The equations that a platform runs, those of loops and calls included."""
-    for equation in getattr(program, "jaxpr", program).eqns:
-        yield equation
-        call = called_on(platform, equation) if is_understood(equation) else None
-        for inner in [call[0]] if call else nested_programs(equation):
-            yield from equations(inner, platform)
+    """The equations that a platform runs, those of loops and calls included. None comes twice."""
+    seen = set()
+
+    def visit(program: Any) -> Iterator[Any]:
+        seen.add(id(program))
+        for equation in getattr(program, "jaxpr", program).eqns:
+            yield equation
+            if equation.primitive.name in _NESTING and is_understood(equation):
+                call = called_on(platform, equation)
+                for inner in [call[0]] if call else nested_programs(equation):
+                    yield from () if id(inner) in seen else visit(inner)
+
+    return visit(program)
 
 
 def obstacle(program: Any, platform: str, largest: float = LARGEST_ARRAY) -> str | None:
     """Why a program is left to XLA, with the operation and its line; or None."""
     for equation in equations(program, platform):
-        if reason := _refusal(equation, platform, largest):
+        if reason := _refusal(equation, largest):
             return f"{equation.primitive.name}{source_line(equation)} {reason}"
     return None
 
 
-def _refusal(equation: Any, platform: str, largest: float) -> str | None:
+def _refusal(equation: Any, largest: float) -> str | None:
     name, kinds = equation.primitive.name, [v.aval for v in (*equation.invars, *equation.outvars)]
-    nests = name in _CONTROL or (is_understood(equation) and called_on(platform, equation))
+    nests = name in _NESTING
     if not nests and name not in _REAL and name not in _COMPLEX:
         return "is not an operation that kernels know"
     if not is_understood(equation):
         return "has a parameter that kernels do not know"
     for kind in kinds:
-        if type(kind) is not jax.core.ShapedArray or not _is_known(kind.dtype):
-            return f"takes or gives {kind}, a type that kernels do not know"
-        if not all(type(length) is int for length in kind.shape) or kind.size > largest:
-            return f"takes or gives {kind}, and the most for a kernel is {largest} entries"
-        if kind.shape and any(kind.sharding.spec):
-            return "takes or gives an array that is spread over devices"
+        if reason := _type_refusal(kind, largest):
+            return reason
     if not nests and name not in _COMPLEX and any(kind.dtype.kind == "c" for kind in kinds):
         return "is not an operation that kernels know for complex numbers"
     return _special_refusal(name, equation.params, kinds)
 
 
-@functools.cache
+@functools.lru_cache(1024)
+def _type_refusal(kind: Any, largest: float) -> str | None:
+    if type(kind) is not jax.core.ShapedArray or not _is_known(kind.dtype):
+        return f"takes or gives {kind}, a type that kernels do not know"
+    if not all(type(length) is int for length in kind.shape) or kind.size > largest:
+        return f"takes or gives {kind}, and the most for a kernel is {largest} entries"
+    if kind.shape and any(kind.sharding.spec):
+        return "takes or gives an array that is spread over devices"
+    return None
+
+
 def _is_known(dtype: Any) -> bool:
     if dtype == jax.dtypes.float0:
         return True

@@ -156,7 +156,9 @@ def dense_frame(system: System, accuracy: float, slack: float | None, wanted: An
         count = jnp.where(testing, jnp.sum(flat & (stage == _SEPARATE), dtype=jnp.int32), problem.n)
         gram, first = select(testing, (vectors @ vectors.T, flat), (gram, free & ~flat))
         new, pivots = conjugate(vectors, gram, first, count)
-        stiffened = (stage == _HESSIAN) & jnp.any(free & ~flat & (jnp.abs(diagonal(gram)) > 16 * values))
+        stiffened = (stage == _HESSIAN) & jnp.any(
+            free & ~flat & (jnp.abs(diagonal(gram)) > 16 * values)
+        )
         values = jnp.where(testing | flat, jnp.where(repeats(2, 1), values, 0.0), pivots)
         return Frame(new, values, flat, None, stiffened)
 

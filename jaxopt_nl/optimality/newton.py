@@ -167,7 +167,9 @@ def _by_dense_frame(system: System, side: Array, limit: Array, _: bool) -> tuple
         moves = jnp.where(flat & (jnp.abs(slopes) > rounding), divide(slopes, least), moves)
     x = divide(model.expansion.at.x, system.scale)
     response = jnp.sum(divide((directions @ x) ** 2, jnp.where(flat, eps * least, sizes)))
-    resolved = ~jnp.any(flat & _promises(model, slopes, sizes)) | (problem.kind in (Kind.ROOT, Kind.QP))
+    resolved = ~jnp.any(flat & _promises(model, slopes, sizes)) | (
+        problem.kind in (Kind.ROOT, Kind.QP)
+    )
     soft = jnp.zeros_like(flat)
     if problem.kind is Kind.MINIMIZE and not problem.constrained:
         softest = jnp.minimum(divide(2.0**16 * model.noise, x @ x, 1.0), eps**0.5)

@@ -12,7 +12,7 @@ from jax.ad_checkpoint import checkpoint_name
 
 from jaxopt_nl.kernels import cpu, cuda, support
 from jaxopt_nl.kernels.members import Member
-from jaxopt_nl.tracing.programs import equations
+from jaxopt_nl.tracing.programs import equations, uncollected
 
 _CHOSEN = jax.make_user_context(None)
 
@@ -94,7 +94,8 @@ class Choice:
 
     def run(self, platform: str, arrays: Sequence[Array]) -> list[Array]:
         """The results of the kernel, as rows."""
-        return (cpu if platform == "cpu" else cuda).call(self.member, self.shape, arrays)
+        with uncollected():
+            return (cpu if platform == "cpu" else cuda).call(self.member, self.shape, arrays)
 
     def path(self, platform: str) -> Path:
         """What `explain` says."""

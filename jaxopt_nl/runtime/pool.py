@@ -23,7 +23,7 @@ from jaxopt_nl.runtime.shards import batchable
 from jaxopt_nl.runtime.tuning import tuned
 from jaxopt_nl.runtime.unrolling import unrolled
 from jaxopt_nl.tracing.lapack import call_guarded
-from jaxopt_nl.tracing.programs import Traced, equations, trace
+from jaxopt_nl.tracing.programs import Traced, equations, trace, uncollected
 
 _HOST_CALLS = ("debug_callback", "debug_print", "io_callback")
 
@@ -34,7 +34,7 @@ def compile_machine(machine: Machine) -> Program:
     def traced(function: Callable[..., Any], *examples: Any) -> Traced:
         return empties.uncaptured(trace(jax.jit(function), *examples), *examples)
 
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("highest"), uncollected():
         init = traced(machine.init)
         tick = traced(machine.tick, init.shapes)
         return Program(init, tick, traced(machine.settle, init.shapes))

@@ -1,7 +1,9 @@
 """Functions traced once, with everything they close over made explicit."""
 
+import contextlib
 import dataclasses
 import functools
+import gc
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -52,6 +54,18 @@ def trace(function: Callable[..., Any], *examples: Any) -> Traced:
     # Newer versions of JAX attach the constants to the program, which must not keep tracers alive.
     program = closed.jaxpr.replace(constvars=closed.jaxpr.constvars)
     return Traced(list(closed.consts), program, jax.tree.structure(shapes))
+
+
+@contextlib.contextmanager
+def uncollected() -> Iterator[None]:
+    """Pause Python's cycle collector, which would walk a growing program over and over."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def inputs_of(program: Any) -> list[Any]:

@@ -94,7 +94,7 @@ def test_explain_names_the_operation_and_its_line():
 @pytest.mark.parametrize("name", ["valley", "peak"])
 def test_a_member_does_not_depend_on_its_place_or_its_company(name):
     work = workloads.ALL[name](301)
-    solve = jax.jit(jax.vmap(work.answer))
+    solve = jax.jit(jax.vmap(lambda x0, p: work.answer(x0, p)[0]))
     x0, p = np.array(work.x0), np.array(work.p)
     p[::17] = np.nan
     whole = np.asarray(solve(x0, p))
@@ -144,7 +144,7 @@ os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
 import jax, numpy as np
 from benchmarks import workloads
 work = workloads.ALL["peak"](5000)
-print(hashlib.sha256(np.asarray(jax.jit(jax.vmap(work.answer))(work.x0, work.p))).hexdigest())
+print(hashlib.sha256(np.asarray(jax.jit(jax.vmap(work.answer))(work.x0, work.p)[0])).hexdigest())
 """
 
 

@@ -47,7 +47,11 @@ def by_sparse_factors(matrix: Matrix, residual: Array, radius: Array) -> Subprob
                     factor,
                 )
 
-            first = jnp.asarray(True), jnp.full_like(shift, _FLOOR[shift.itemsize] * eps), system.blank()
+            first = (
+                jnp.asarray(True),
+                jnp.full_like(shift, _FLOOR[shift.itemsize] * eps),
+                system.blank(),
+            )
             factor = while_loop(lambda carry: carry[0], attempt, first)[2]
 
             def invert(v: Array) -> Array:
