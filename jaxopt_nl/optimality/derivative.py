@@ -138,29 +138,10 @@ def _model(
     if problem.kind is Kind.ROOT:  # No bound presses on a root.
         free = (problem.lower < problem.upper) | is_square_root(problem)
     model = dataclasses.replace(model, face=Face(free, active, bound))
-    if problem.constrained and problem.bounded:
-        return _released(model)
     if units is None or problem.m_residual >= problem.n or not direct:
         return model
     # Fewer equations than unknowns leave a choice, and the user's units define the least change.
     return dataclasses.replace(model, curvature=(units.x / jnp.max(units.x)) ** 2)
-
-
-def _released(model: LocalModel) -> LocalModel:
-    """The model without the bounds that are far from the unknowns they seem to hold.
-
-    An unknown that costs nothing has only the solver's error for its force and for its stiffness,
-    so comparing those two says nothing. Its distance from its bounds does.
-    """
-    problem, x = model.problem, model.expansion.at.x
-    span = jnp.minimum(jnp.maximum(jnp.abs(x), 1.0), problem.upper - problem.lower)
-    least = problem.eps**0.5 * ((model.terms - model.expansion.terms) @ jnp.abs(x)) / span / span
-    room = jnp.minimum(x - problem.lower, problem.upper - x)
-    faint = jnp.abs(model.expansion.gradient) < problem.eps**0.25 * least * room
-    loose = ~model.face.free & faint & (room > problem.eps**0.25 * span)
-    curvature = jnp.where(loose, jnp.maximum(model.curvature, least), model.curvature)
-    face = model.face._replace(free=model.face.free | loose)
-    return dataclasses.replace(model, face=face, curvature=curvature)
 
 
 def _bounds_in_force(problem: Problem, on_lower: Array, free: Array) -> Array:

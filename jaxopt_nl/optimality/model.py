@@ -96,6 +96,10 @@ class LocalModel:
         free, compliance, active = jnp.ones(problem.n, bool), y, jnp.ones(y.size, bool)
         if problem.bounded:
             pressed = jnp.abs(force) > curvature * errors.room(problem, x, force)
+            if problem.constrained:
+                least = _costless(problem, x, force, pulls)
+                curvature = jnp.where(pressed, jnp.maximum(curvature, least), curvature)
+                pressed &= least == 0
             free = ~pressed & (problem.lower < problem.upper)
         if problem.constrained:
             compliance = jacobian.row_squares(1 / curvature)
@@ -225,6 +229,19 @@ class LocalModel:
 def _noise(problem: Problem, spread: Array, value: Array) -> Array:
     size = jnp.abs(value)
     return 4 * problem.eps * size + 0.5 * spread * (jnp.sqrt(2 * size) + spread)
+
+
+def _costless(problem: Problem, x: Array, force: Array, pulls: Array) -> Array:
+    """A stiffness for each unknown that costs nothing and is far from its bounds; else zero.
+
+    Such an unknown has only the solver's error for its force and for its curvature, so comparing
+    those two says nothing.
+    """
+    span = jnp.minimum(jnp.maximum(jnp.abs(x), 1.0), problem.upper - problem.lower)
+    least = problem.eps**0.5 * (pulls @ jnp.abs(x)) / span / span
+    room = jnp.minimum(x - problem.lower, problem.upper - x)
+    faint = jnp.abs(force) < problem.eps**0.25 * least * room
+    return jnp.where(faint & (room > problem.eps**0.25 * span), least, 0.0)
 
 
 def _stiffness(expansion: Expansion, pulls: Array) -> Array:

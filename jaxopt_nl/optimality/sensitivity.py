@@ -29,8 +29,8 @@ from jaxopt_nl.tracing.retyping import varying_like
 DENSE_UNKNOWNS = 1024
 """Up to this many unknowns a derivative can afford matrices, even if the solver used none."""
 
-Run = Callable[[Traced, Array], Array]
-"""(function, b) -> function(b), by whatever way suits a batch."""
+Run = Callable[[Problem, Traced, Array], Array]
+"""(problem, function, b) -> function(b), by whatever way suits a batch."""
 
 _KRYLOV: dict[str, Callable[..., Any]] = {"cg": cg, "minres": minres, "gmres": gmres}
 _KRYLOV_STEPS = 20_000
@@ -128,7 +128,7 @@ def solve(
     def traced(transposed: bool) -> Solve:
         product = transpose(operator, side) if transposed else operator
         function = trace(functools.partial(method(transposed), product), side)
-        return lambda _, b: run(varying_like(function, side), b)
+        return lambda _, b: run(problem, varying_like(function, side), b)
 
     transposed = traced(True) if is_square_root(problem) else None
     return implicit_solve.linear_solve(operator, side, traced(False), transposed)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.kernels import support
 from jaxopt_nl.linalg.control import vary, varying_axes
 from jaxopt_nl.runtime import paths
@@ -29,13 +30,13 @@ class _Function(NamedTuple):
     init: Traced
 
 
-def compiled(function: Traced, side: Array) -> Array:
-    """`function(side)`, for a linear solve. It carries no derivative."""
-    whole = trace(lambda: function(side))
+def compiled(problem: Problem, function: Traced, side: Array) -> Array:
+    """`function(side)`, for a linear solve of a problem. It carries no derivative."""
+    whole, largest = trace(lambda: function(side)), paths.largest_array(problem)
     if whole.program.effects:  # JAX cannot batch a loop that calls the host.
         return batchable(_in_turn, *Batch.of(_Function(whole), serial=True))
-    if any(support.obstacle(whole.program, name) is None for name in paths.enabled()):
-        return as_kernel("linear solve", support.LARGEST_ARRAY, whole)
+    if any(support.obstacle(whole.program, name, largest) is None for name in paths.enabled()):
+        return as_kernel("linear solve", largest, whole)
     program = with_scalar_loops(unrolled(whole.program))
     return call_guarded(dataclasses.replace(whole, program=program))
 

@@ -10,10 +10,12 @@ import jax
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
+from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.kernels import cpu, cuda, support
 from jaxopt_nl.kernels.members import Member
 from jaxopt_nl.tracing.programs import equations, uncollected
 
+_LARGEST_SPARSE = 2**20
 _CHOSEN = jax.make_user_context(None)
 
 
@@ -33,6 +35,11 @@ def use_kernels(*, cpu: bool = True, cuda: bool = False) -> contextlib.AbstractC
         a solve of shape () runs on XLA: kernels are switched off for cpu
     """
     return _CHOSEN(("cpu",) * bool(cpu) + ("cuda",) * bool(cuda))
+
+
+def largest_array(problem: Problem) -> int:
+    """The most entries of an array in a kernel. XLA's threads do little for a sparse problem."""
+    return support.LARGEST_ARRAY if problem.structure is None else _LARGEST_SPARSE
 
 
 def enabled() -> tuple[str, ...]:
@@ -72,7 +79,7 @@ class Choice:
     part: str
     member: Member
     shape: tuple[int, ...]
-    largest: float = support.LARGEST_ARRAY
+    largest: float
     platforms: tuple[str, ...] = dataclasses.field(default_factory=enabled)
 
     def obstacle(self, platform: str) -> str | None:

@@ -17,7 +17,7 @@ from jaxopt_nl.linalg.control import vary, varying_axes
 from jaxopt_nl.runtime import batches, empties, narrowing, refilling, width
 from jaxopt_nl.runtime.batches import Batch, Program
 from jaxopt_nl.runtime.functions import with_scalar_loops
-from jaxopt_nl.runtime.paths import Choice
+from jaxopt_nl.runtime.paths import Choice, largest_array
 from jaxopt_nl.runtime.platforms import by_platform
 from jaxopt_nl.runtime.shards import batchable
 from jaxopt_nl.runtime.tuning import tuned
@@ -47,14 +47,14 @@ def run(machine: Machine) -> Outcome:
     # an empty lane.
     tick = equations(program.tick.program) if program.tick.program.effects else ()
     serial = any(line.effects and line.primitive.name in _HOST_CALLS for line in tick)
-    return empties.saved(batchable(_rows, *Batch.of(program, serial)))
+    rows = functools.partial(_rows, largest_array(machine.problem))
+    return empties.saved(batchable(rows, *Batch.of(program, serial)))
 
 
-def _rows(batch: Batch, arrays: Sequence[Array]) -> Outcome:
+def _rows(largest: int, batch: Batch, arrays: Sequence[Array]) -> Outcome:
     program = batch.assemble(arrays)
-    choice = Choice(
-        "solve", batch.member(arrays, lambda state: state.progress.outcome), batch.shape
-    )
+    member = batch.member(arrays, lambda state: state.progress.outcome)
+    choice = Choice("solve", member, batch.shape, largest)
     if batch.size == 0 or batch.serial:
         found = batches.in_turn(batch, arrays) if batch.size else batch.blank(arrays)
         leaves, structure = jax.tree.flatten(found)
