@@ -13,7 +13,9 @@ from scipy.special import bernoulli
 
 from jaxopt_nl.linalg.dense import diagonal
 from jaxopt_nl.linalg.loops import count_to, put, take
+from jaxopt_nl.linalg.svd import rotation
 
+_SWEEPS = 40
 _SHIFTS = 12  # From so far out, a series with these Bernoulli numbers is exact in float64.
 _BERNOULLI = [float(number) for number in bernoulli(20)[2::2]]
 
@@ -79,6 +81,43 @@ def _substitution(matrix: Array, side: Array, **how: bool) -> Array:
 complex_triangular_solve = _batched(_substitution, 2)
 
 
+def _eigh(matrix: Array, *, lower: bool, **_: Any) -> tuple[Array, Array]:
+    """Jacobi's method: vectors as columns, and rising values. They are NaN unless it converges."""
+    n, eps = len(matrix), float(jnp.finfo(matrix.dtype).eps)
+    index, places = jnp.arange(n, dtype=jnp.int32), np.array(np.triu_indices(n, 1), np.int32).T
+    below = matrix if lower else matrix.T
+    matrix = jnp.where(index[:, None] >= index[None], below, below.T)
+
+    def rotate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        (i, j), (matrix, vectors, changed) = take(jnp.asarray(places), k), carry
+        u, v = take(matrix, i), take(matrix, j)
+        a, b, c = take(u, i), take(v, j), take(u, j)
+        needed = ~(jnp.abs(c) <= eps / 2 * jnp.sqrt(jnp.abs(a)) * jnp.sqrt(jnp.abs(b)))
+        tangent = jnp.where(needed, rotation(a, b, c), 0.0)
+        cos = lax.rsqrt(1 + tangent**2)
+
+        def turned(u: Array, v: Array) -> tuple[Array, Array]:
+            return cos * (u - tangent * v), cos * (v + tangent * u)
+
+        u, v = turned(u, v)
+        u = jnp.where(index == i, a - tangent * c, jnp.where(index == j, 0.0, u))
+        v = jnp.where(index == j, b + tangent * c, jnp.where(index == i, 0.0, v))
+        matrix = put(put(put(put(matrix, i, u), j, v), i, u, 1), j, v, 1)
+        u, v = turned(take(vectors, i), take(vectors, j))
+        return matrix, put(put(vectors, i, u), j, v), changed | (tangent != 0)
+
+    def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        return *count_to(len(places), rotate, (carry[0], carry[1], jnp.asarray(False))), carry[
+            3
+        ] + 1
+
+    state: Any = matrix, jnp.eye(n, dtype=matrix.dtype), jnp.asarray(n > 1), jnp.int32(0)
+    if n > 1:
+        state = lax.while_loop(lambda carry: carry[2] & (carry[3] < _SWEEPS), sweep, state)
+    values, order = lax.sort((diagonal(state[0]), index), num_keys=1)
+    return jnp.where(state[2], jnp.nan, state[1][order].T), jnp.where(state[2], jnp.nan, values)
+
+
 def _sort(*arrays: Array, dimension: int, is_stable: bool, num_keys: int) -> list[Array]:
     """Each entry goes to the place given by how many come before it. NaN comes last."""
 
@@ -94,6 +133,18 @@ def _sort(*arrays: Array, dimension: int, is_stable: bool, num_keys: int) -> lis
 
     found = _batched(one, 1)(*(jnp.moveaxis(array, dimension, -1) for array in arrays))
     return [jnp.moveaxis(array, -1, dimension) for array in found]
+
+
+def _in_total_order(compare: Callable[[Array, Array], Array]) -> Callable[..., Array]:
+    """A comparison that orders floats by sign and bits, so that it has a place for NaN."""
+
+    def rank(x: Array) -> Array:
+        if x.dtype.kind != "f":
+            return x
+        bits = lax.bitcast_convert_type(x, np.dtype(f"i{x.dtype.itemsize}"))
+        return jnp.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+
+    return lambda a, b: compare(rank(a), rank(b))
 
 
 def _running(combine: Callable[[Array, Array], Array]) -> Callable[..., Array]:
@@ -171,7 +222,9 @@ EXPANSIONS: dict[str, Callable[..., Any]] = {
     "cumprod": _running(lax.mul),
     "cumsum": _cumsum,
     "digamma": _digamma,
+    "eigh": _batched(_eigh, 2),
     "integer_pow": _integer_power,
+    **{f"{name}_to": _in_total_order(getattr(lax, name)) for name in ("eq", "le", "lt")},
     "lu": _batched(_lu, 2),
     "lu_pivots_to_permutation": _batched(_permutation, 1),
     "polygamma": _polygamma,

@@ -15,11 +15,12 @@ from jaxopt_nl.tracing.programs import CALLS, nested_programs, source_line
 LARGEST_ARRAY = 2**16
 """The most entries of an array. Beyond, XLA's threads and libraries pay within one member."""
 
+_GATHERED = 2**10  # On an automatic mesh, the most entries that every device may get a copy of.
 _LARGEST_PRODUCT = 2**22  # Multiplications in a matrix product.
-_LARGEST_ORDER = {"cholesky": 256, "triangular_solve": 256, "lu": 64, "sort": 256}
+_LARGEST_ORDER = {"cholesky": 256, "triangular_solve": 256, "lu": 64, "eigh": 32, "sort": 256}
 
 _CONTROL = frozenset({"cond", "scan", "while"})
-_NESTING = frozenset({*CALLS, *_CONTROL, "custom_linear_solve"})
+_NESTING = frozenset({*CALLS, *_CONTROL, "custom_linear_solve", "shard_map"})
 _ANY_DTYPE = {*UNCHANGED, *_CONTROL, "convert_element_type", "empty", "empty2", "triangular_solve"}
 _REAL = {*arithmetic.NAMES, *elementary.NAMES, *moves.RULES, *expansions.EXPANSIONS, *PART_BY_PART}
 _REAL |= {*_ANY_DTYPE, "bitcast_convert_type", "cholesky", "iota", "platform_index"}
@@ -27,33 +28,34 @@ _COMPLEX = {*_ANY_DTYPE, *PART_BY_PART, *moves.BILINEAR, *pairs.ARITHMETIC}
 _COMPLEX |= {"cumprod", "cumsum", "integer_pow", "lu", "square"}
 
 
-def equations(program: Any, platform: str) -> Iterator[Any]:
-    """The equations that a platform runs, those of loops and calls included. None comes twice."""
+def equations(program: Any, platform: str) -> Iterator[tuple[Any, ...]]:
+    """Each equation that a platform runs, after the loops and calls around it. None comes twice."""
     seen = set()
 
-    def visit(program: Any) -> Iterator[Any]:
+    def visit(program: Any, around: tuple[Any, ...]) -> Iterator[tuple[Any, ...]]:
         seen.add(id(program))
         for equation in getattr(program, "jaxpr", program).eqns:
-            yield equation
-            if equation.primitive.name in _NESTING and is_understood(equation):
-                call = called_on(platform, equation)
+            yield (path := (*around, equation))
+            if equation.primitive.name in _NESTING:
+                call = is_understood(equation) and called_on(platform, equation)
                 for inner in [call[0]] if call else nested_programs(equation):
-                    yield from () if id(inner) in seen else visit(inner)
+                    yield from () if id(inner) in seen else visit(inner, path)
 
-    return visit(program)
+    return visit(program, ())
 
 
 def obstacle(program: Any, platform: str, largest: float = LARGEST_ARRAY) -> str | None:
     """Why a program is left to XLA, with the operation and its line; or None."""
-    for equation in equations(program, platform):
-        if reason := _refusal(equation, largest):
-            return f"{equation.primitive.name}{source_line(equation)} {reason}"
+    for path in equations(program, platform):
+        if reason := _refusal(path[-1], largest):
+            where = next(filter(None, map(source_line, reversed(path))), "")
+            return f"{path[-1].primitive.name}{where} {reason}"
     return None
 
 
 def _refusal(equation: Any, largest: float) -> str | None:
     name, kinds = equation.primitive.name, [v.aval for v in (*equation.invars, *equation.outvars)]
-    nests = name in _NESTING
+    nests = name in _NESTING and name != "shard_map"
     if not nests and name not in _REAL and name not in _COMPLEX:
         return "is not an operation that kernels know"
     if not is_understood(equation):
@@ -72,8 +74,8 @@ def _type_refusal(kind: Any, largest: float) -> str | None:
         return f"takes or gives {kind}, a type that kernels do not know"
     if not all(type(length) is int for length in kind.shape) or kind.size > largest:
         return f"takes or gives {kind}, and the most for a kernel is {largest} entries"
-    if kind.shape and any(kind.sharding.spec):
-        return "takes or gives an array that is spread over devices"
+    if any(kind.sharding.spec) or (kind.sharding.mesh.auto_axes and kind.size > _GATHERED):
+        return "takes or gives an array that may be spread over devices"
     return None
 
 
@@ -86,6 +88,8 @@ def _is_known(dtype: Any) -> bool:
 
 
 def _special_refusal(name: str, p: Any, kinds: list[Any]) -> str | None:
+    if name == "eigh" and p["subset_by_index"] not in (None, (0, kinds[0].shape[-1])):
+        return "is for some of the eigenvalues, which kernels do not know"
     if name in _LARGEST_ORDER:
         order = kinds[0].shape[p["dimension"]] if name == "sort" else max(kinds[0].shape[-2:])
         if order > _LARGEST_ORDER[name]:

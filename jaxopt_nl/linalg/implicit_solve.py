@@ -18,11 +18,13 @@ from jaxopt_nl.linalg.control import (
 from jaxopt_nl.linalg.dense import all_finite, divide, max_abs, norm
 from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.linalg.krylov import Operator, transpose
+from jaxopt_nl.linalg.svd import jacobi
 
 Solve = Callable[[Operator, Array], Array]
 """(K, b) -> K⁻¹b, or NaN."""
 
 _REFINEMENTS, _PASSES = 10, 4
+_ROTATED = 100
 _GAP = 30.0  # Between the singular values that are kept and those that are rounding.
 
 
@@ -160,8 +162,21 @@ def truncated_svd(matrix: Array) -> tuple[Array, Array, Array]:
 def svd_with_noise(matrix: Array) -> tuple[Array, Array, Array, Array]:
     """U, σ and V' of the thin SVD, and the σ that rounding the entries could have made."""
     clean = jnp.where(jnp.isfinite(matrix), matrix, 0.0)
-    u, values, v = one_at_a_time(jnp.linalg.svd)(clean, False)
-    return u, values, v, 4 * values.size**0.5 * float(jnp.finfo(matrix.dtype).eps) * values[0]
+    u, values, v = lax.platform_dependent(clean, cpu=_on_cpu, default=_by_library)
+    eps = float(jnp.finfo(matrix.dtype).eps)
+    return u, values, v, 4 * values.size**0.5 * eps * jnp.max(values)
+
+
+def _on_cpu(matrix: Array) -> tuple[Array, ...]:
+    """Rotations are slow, but this is rare, and a kernel can call no library."""
+    if len(matrix) > _ROTATED:
+        return _by_library(matrix)
+    left, values, right = jacobi(matrix.T)
+    return left.T, values, right
+
+
+def _by_library(matrix: Array) -> tuple[Array, ...]:
+    return tuple(one_at_a_time(jnp.linalg.svd)(matrix, False))
 
 
 def _balance(magnitude: Array, axis: int) -> Array:

@@ -21,10 +21,16 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     if min(m, n) > JACOBI_ORDER or m * n > _JACOBI_ENTRIES:
         left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
         return left.T, values, right
-    return _jacobi(matrix.T) if n <= m else _jacobi(matrix)[::-1]
+    return jacobi(matrix.T) if n <= m else jacobi(matrix)[::-1]
 
 
-def _jacobi(rows: Array) -> tuple[Array, Array, Array]:
+def rotation(a: Array, b: Array, c: Array) -> Array:
+    """The tangent of the least angle that makes [[a, c], [c, b]] diagonal."""
+    cotangent = (b - a) / (2 * c)
+    return 1 / (cotangent + jnp.copysign(jnp.sqrt(1 + cotangent**2), cotangent))
+
+
+def jacobi(rows: Array) -> tuple[Array, Array, Array]:
     """Rotate pairs of rows until all are orthogonal (Hestenes): unit rows, lengths, rotation."""
     count, length = rows.shape
     pairs = np.array(np.triu_indices(count, 1), np.int32).T
@@ -35,9 +41,7 @@ def _jacobi(rows: Array) -> tuple[Array, Array, Array]:
         u, v = take(both, i), take(both, j)
         a, b, c = u[:length] @ u[:length], v[:length] @ v[:length], u[:length] @ v[:length]
         needed = jnp.abs(c) > margin * jnp.sqrt(a) * jnp.sqrt(b)
-        cotangent = (b - a) / (2 * c)
-        tangent = 1 / (cotangent + jnp.copysign(jnp.sqrt(1 + cotangent**2), cotangent))
-        tangent = jnp.where(needed, tangent, 0.0)
+        tangent = jnp.where(needed, rotation(a, b, c), 0.0)
         cos = 1 / jnp.sqrt(1 + tangent**2)
         both = put(put(both, i, cos * (u - tangent * v)), j, cos * (v + tangent * u))
         return both, changed | (tangent != 0)

@@ -144,7 +144,8 @@ def gain_is_negligible(model: LocalModel, decrement: Array, height: Array) -> Ar
     # Multipliers cancel, and their rounding is in the promise. Only f's own size can refute it.
     allowed = jnp.maximum(allowed, jnp.sqrt(problem.tol) * size)
     allowed += 0.0 if problem.has_residual else problem.tol * height
-    return model.is_balanced(height) & ((decrement <= 2 * allowed) | (problem.kind is Kind.QP))
+    small = (decrement <= 2 * allowed) | jnp.all(model.expansion.at.gradient == 0)
+    return model.is_balanced(height) & (small | (problem.kind is Kind.QP))
 
 
 def rounding_shows_data(

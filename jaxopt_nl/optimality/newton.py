@@ -167,9 +167,10 @@ def _by_dense_frame(system: System, side: Array, limit: Array, _: bool) -> tuple
         moves = jnp.where(flat & (jnp.abs(slopes) > rounding), divide(slopes, least), moves)
     x = divide(model.expansion.at.x, system.scale)
     response = jnp.sum(divide((directions @ x) ** 2, jnp.where(flat, eps * least, sizes)))
-    resolved = ~jnp.any(flat & _promises(model, slopes, sizes)) | (
-        problem.kind in (Kind.ROOT, Kind.QP)
-    )
+    if problem.constrained and problem.has_residual:  # Its Hessian has half the digits of its J.
+        sizes = jnp.maximum(sizes, 4 * eps * least)
+    hidden = flat & _promises(model, slopes, sizes)
+    resolved = ~jnp.any(hidden) | (problem.kind in (Kind.ROOT, Kind.QP))
     soft = jnp.zeros_like(flat)
     if problem.kind is Kind.MINIMIZE and not problem.constrained:
         softest = jnp.minimum(divide(2.0**16 * model.noise, x @ x, 1.0), eps**0.5)
@@ -206,7 +207,7 @@ def _by_krylov_frame(
     # A factor leaves only what is flat beside its rounding, and constraints leave much of that.
     explored = probe.resolved | probe.negative | model.is_stored
     resolved = exact | (explored & (found.finished[0] | problem.constrained))
-    if problem.constrained and problem.has_residual:  # Its Hessian has half the digits of its J.
+    if problem.constrained and problem.has_residual:
         way, bend = probe.direction, system.operator(model.expansion.product)
         hidden = lambda _: _promises(model, way @ side, way @ bend(way))  # noqa: E731
         resolved &= ~rarely(probe.flat, hidden, jnp.asarray(False))

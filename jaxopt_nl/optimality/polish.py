@@ -11,6 +11,7 @@ from jaxopt_nl.engine.problem import Duals, Kind
 from jaxopt_nl.linalg.control import uncounted, while_loop
 from jaxopt_nl.linalg.dense import divide, norm
 from jaxopt_nl.optimality.conditions import is_fit
+from jaxopt_nl.optimality.criteria import relative_length
 from jaxopt_nl.optimality.frame import is_dense
 from jaxopt_nl.optimality.model import FRAMED, ROUNDINGS, LocalModel
 from jaxopt_nl.optimality.newton import Correction
@@ -58,8 +59,9 @@ def search(
     if problem.kind is not Kind.ROOT and not (is_fit(problem) and is_dense(model, FRAMED)):
         sure &= slope > model.spread(centre.x) ** 2
     noise, y = model.noise, jnp.concatenate(centre.duals)
-    # Curved rows are left for a moment. A QP has no such excuse for spoiling a good point.
-    allowed = jnp.where(good & (problem.kind is Kind.QP), problem.tol, jnp.sqrt(problem.tol))
+    # Curved rows are left for a moment. A QP or a short step has no such excuse.
+    straight = (relative_length(model, step) <= jnp.sqrt(problem.tol)) | (problem.kind is Kind.QP)
+    allowed = jnp.where(good & straight, problem.tol, jnp.sqrt(problem.tol))
     error: Any = 0.0
     if problem.kind is Kind.ROOT:  # An equation whose terms all vanish holds only at exact zeros.
         error = divide(ROUNDINGS * problem.eps * norm(model.gains * step.x), model.gains)
@@ -84,8 +86,9 @@ def search(
             # A tiny multiplier on a distant row is an error that no residual shows.
             left = errors.measure(problem, at, model.floors.force, model.floors.rows).overall
             halves = jnp.where(within, halves & (left <= allowed), halves | (left <= problem.tol))
+            falls &= ~(good & straight) | (left <= allowed)
         else:
-            halves &= ~good & (-fall <= noise + jnp.sqrt(problem.tol) * jnp.abs(merit))
+            halves &= ~(good & within) & (-fall <= noise + jnp.sqrt(problem.tol) * jnp.abs(merit))
             borne_out = (jnp.abs(fall - slope / 2) <= 4 * noise) | (
                 good & (problem.kind is Kind.ROOT)
             )

@@ -128,7 +128,8 @@ def solve(
     def traced(transposed: bool) -> Solve:
         product = transpose(operator, side) if transposed else operator
         function = trace(functools.partial(method(transposed), product), side)
-        return lambda _, b: run(problem, varying_like(function, side), b)
+        function = varying_like(function, side)
+        return lambda _, b: run(problem, function, b)
 
     transposed = traced(True) if is_square_root(problem) else None
     return implicit_solve.linear_solve(operator, side, traced(False), transposed)

@@ -63,7 +63,7 @@ def has_tail(eps: float, walk: Walk) -> Array:
     tanh does, at the rounding of the slope itself.
     """
     least = jnp.where(walk.low > walk.onset / 1024, walk.faintest, walk.faint) / walk.steepness
-    rounded = (walk.low > 1 / 4) & (least > 16 * eps) & (least < eps**0.25)
+    rounded = (walk.low > 1 / 4) & (least > 3 * eps) & (least < eps**0.25)
     return (least < eps**3) | rounded
 
 
@@ -77,10 +77,13 @@ def is_endless(eps: float, *walks: Walk) -> Array:
     return one | other
 
 
-def rises(walk: Walk, alone: Array) -> Array:
-    """Whether f rises at once. Beside a curved gauge it does so only like a fourth power."""
-    by_slope = (walk.slope > 0) & (walk.onset < jnp.inf)
-    return jnp.where(alone, by_slope, (walk.nearer > 0) & (walk.near < 8 * walk.nearer))
+def rises(walk: Walk, alone: Array, is_root: bool) -> Array:
+    """Whether f rises at once. Beside a curved gauge it does so only like a fourth power.
+
+    A root's residual that rises in proportion shows only the error of the direction.
+    """
+    by_slope, ratio = (walk.slope > 0) & (walk.onset < jnp.inf), walk.near / walk.nearer
+    return jnp.where(alone, by_slope, (walk.nearer > 0) & (ratio < 8) & (ratio > 3 * is_root))
 
 
 def unwalked(like: Array) -> Walk:

@@ -65,7 +65,7 @@ def _is_scalar_loop(equation: Any) -> bool:
     if equation.primitive.name not in ("scan", "while") or longest(equation) <= _FEW:
         return False
     body = equation.params.get("body_jaxpr") or equation.params["jaxpr"]
-    lines = support.equations(body, "cpu")
+    lines = (path[-1] for path in support.equations(body, "cpu"))
     scalar = all(line.primitive.name in _UPDATES or longest(line) <= _FEW for line in lines)
     return scalar and support.obstacle(body, "cpu", math.inf) is None
 

@@ -13,7 +13,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.kernels import cpu, cuda, support
 from jaxopt_nl.kernels.members import Member
-from jaxopt_nl.tracing.programs import equations, uncollected
+from jaxopt_nl.tracing.programs import uncollected
 
 _LARGEST_SPARSE = 2**20
 _CHOSEN = jax.make_user_context(None)
@@ -129,12 +129,12 @@ def explain(function: Callable[..., Any], *args: Any, platform: str | None = Non
         platform: "cpu", "cuda" or "tpu"; by default that of the first device.
 
     Examples:
-        >>> least = lambda x: jnp.linalg.eigvalsh(1 + jnp.diag(x))[0] ** 2
+        >>> least = lambda x: jnp.linalg.svdvals(1 + jnp.diag(x))[0]
         >>> (path,) = nl.explain(lambda x: nl.minimize(least, x), jnp.ones(2), platform="cpu")
         >>> path.kernel, path.reason.split()[0]
-        (False, 'eigh')
+        (False, 'svd')
     """
     platform = platform or {"gpu": "cuda"}.get(jax.default_backend(), jax.default_backend())
-    lines = equations(jax.make_jaxpr(function)(*args).jaxpr)
+    lines = (path[-1] for path in support.equations(jax.make_jaxpr(function)(*args), platform))
     names = dict.fromkeys(line.params["name"] for line in lines if line.primitive.name == "name")
     return [name.path(platform) for name in names if isinstance(name, Choice)]

@@ -30,6 +30,7 @@ _NAMES = {
     "device_put": "copy_semantics devices srcs",
     "dot_general": "dimension_numbers precision preferred_element_type",
     "dynamic_slice": "slice_sizes",
+    "eigh": "algorithm lower sort_eigenvalues subset_by_index",
     "empty empty2": "dtype memory_space shape",
     "fft": "fft_lengths fft_type",
     "gather": "dimension_numbers fill_value indices_are_sorted mode slice_sizes unique_indices",

@@ -13,7 +13,7 @@ from jaxopt_nl.tracing.programs import trace
 def as_kernel(function):
     def run(*arguments):
         traced = trace(lambda: function(*arguments))
-        assert support.obstacle(traced.program, "cpu") is None
+        assert (reason := support.obstacle(traced.program, "cpu")) is None, reason
         return functions.as_kernel("function", support.LARGEST_ARRAY, traced)
 
     return run

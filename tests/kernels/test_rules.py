@@ -171,6 +171,25 @@ def test_factors(n):
     assert_same(program, matrices, RNG.normal(size=(5, n, 11)), rtol=1e-9, atol=1e-11)
 
 
+@pytest.mark.parametrize(("n", "dtype"), [(1, np.float64), (3, np.float32), (13, np.float64)])
+def test_eigenvalues(n, dtype):
+    matrices = RNG.normal(size=(8, n, n)).astype(dtype)
+    matrices *= dtype([1, 1e15, 1e-15, 0, 1, 1, 1, np.nan])[:, None, None]
+    matrices[4], matrices[5] = 1, np.outer(*[matrices[5, 0]] * 2) - np.eye(n)
+    whole = np.triu(matrices) + np.triu(matrices, 1).mT
+    size, within = np.abs(whole).max((1, 2), keepdims=True) + 1e-30, 100 * np.finfo(dtype).eps
+    for found in at_both_widths(
+        lambda a: jnp.linalg.eigh(a, "U", symmetrize_input=False), matrices
+    ):
+        values, vectors = map(np.asarray, found)
+        assert np.isnan(values[-1]).all() and (np.diff(values[:-1]) >= 0).all()
+        errors = (
+            (vectors * values[:, None] @ vectors.mT - whole) / size,
+            vectors.mT @ vectors - np.eye(n),
+        )
+        assert np.abs(errors)[:, :-1].max() < within
+
+
 def test_a_singular_matrix_has_the_factors_that_lapack_gives():
     matrices = np.array([[[0.0, 1, 2], [0, 3, 4], [0, 5, 7]], [[1, 2, 3], [2, 4, 6], [4, 8, 12]]])
     assert_same(lambda a: (lax.linalg.lu(a), linalg.det(jnp.pad(a, 1))), matrices, rtol=1e-14)

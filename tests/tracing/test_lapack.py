@@ -99,4 +99,5 @@ PROGRAMS = {
 
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_no_solve_hands_lapack_a_batch(name):
-    assert batched_calls(jax.vmap(PROGRAMS[name]), np.tile(DEFINITE, (4, 1, 1))) == 0
+    with nl.use_kernels(cpu=False):
+        assert batched_calls(jax.vmap(PROGRAMS[name]), np.tile(DEFINITE, (4, 1, 1))) == 0

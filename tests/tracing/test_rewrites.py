@@ -21,7 +21,6 @@ from jaxopt_nl.tracing.programs import CALLS, equations, trace
 from jaxopt_nl.tracing.references import without_references
 from jaxopt_nl.tracing.singular import with_finite_slopes
 from jaxopt_nl.tracing.sparsity import Effort, detect
-from tests.kernels.running import as_kernel
 
 N = 4
 
@@ -200,7 +199,6 @@ def test_the_ways_of_running_a_program_keep_its_values(seed):
         (fused,) = fuser.run(program, [*traced.captured, members])
         tuned = jax.core.eval_jaxpr(tuning.tuned(program), traced.captured, x)
         found = (
-            as_kernel(function)(x),
             *tuned,
             fuser.whole(fused, jax.typeof(x))[:, 0],
         )
