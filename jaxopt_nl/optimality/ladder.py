@@ -159,8 +159,7 @@ def survey(
         tail &= ~(alone & foreseen & (this.onset > 1) & (this.onset < jnp.inf))
         # A direction that is flat only this far out is no gauge: the model has lost rank.
         lost = (is_flat | alone) & (this.onset <= jnp.minimum(this.room, 1.0))
-        sides = [walks.rises(walk, alone, problem.kind is Kind.ROOT) for walk in (this, other)]
-        pinned = back & (is_flat | alone) & sides[0] & sides[1]
+        pinned = back & (is_flat | alone) & walks.rises(this, alone) & walks.rises(other, alone)
         found = Survey(
             *select(fall > found.fall, lower, (found.fall, found.x)),
             found.plateau | (moved & (tail | (lost & doubts.grown))),

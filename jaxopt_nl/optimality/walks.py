@@ -77,13 +77,10 @@ def is_endless(eps: float, *walks: Walk) -> Array:
     return one | other
 
 
-def rises(walk: Walk, alone: Array, is_root: bool) -> Array:
-    """Whether f rises at once. Beside a curved gauge it does so only like a fourth power.
-
-    A root's residual that rises in proportion shows only the error of the direction.
-    """
-    by_slope, ratio = (walk.slope > 0) & (walk.onset < jnp.inf), walk.near / walk.nearer
-    return jnp.where(alone, by_slope, (walk.nearer > 0) & (ratio < 8) & (ratio > 3 * is_root))
+def rises(walk: Walk, alone: Array) -> Array:
+    """Whether f rises at once. Beside a curved gauge it does so only like a fourth power."""
+    by_slope = (walk.slope > 0) & (walk.onset < jnp.inf)
+    return jnp.where(alone, by_slope, (walk.nearer > 0) & (walk.near < 8 * walk.nearer))
 
 
 def unwalked(like: Array) -> Walk:

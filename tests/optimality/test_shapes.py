@@ -237,7 +237,10 @@ def test_sinkhorn_potentials_are_free_by_a_constant(dtype, n):
 
     slopes, found = each(jax.grad(score, has_aux=True), costs)
     assert found.success.all()
-    for C, f, slope in zip(costs, found.x, slopes, strict=True):
+    # Where a second direction is as weak as float32's noise, the derivative is withheld.
+    given = found.diagnosis.criterion != nl.Criterion.DEGENERATE
+    assert np.isnan(slopes[~given]).all() and np.sum(~given) <= (slopes.dtype == np.float32)
+    for C, f, slope in zip(costs[given], found.x[given], slopes[given], strict=True):
         plan = np.exp(f[:, None] - C)
         plan /= plan.sum(0)
         system = np.block([[np.eye(n), plan], [plan.T, np.eye(n)]])
