@@ -29,10 +29,14 @@ def width(member: Member) -> int:
 
 
 def lanes(member: Member, shape: tuple[int, ...]) -> int:
-    """How many members of a batch run side by side. If one, vectors span its own arrays."""
-    return (
-        width(member) if math.prod(shape) > 1 and member.own_bytes * width(member) <= _CACHE else 1
-    )
+    """How many members of a batch run side by side. If one, vectors span its own arrays.
+
+    Lanes read a shared matrix once for all, which is worth leaving the cache for.
+    """
+    pairs = zip(member.arrays, member.axes, strict=True)
+    shared = [k.size * k.dtype.itemsize for k, axes in pairs if k.ndim > 1 and not any(axes)]
+    fits = member.own_bytes * width(member) <= _CACHE * (8 if sum(shared) > member.own_bytes else 1)
+    return width(member) if math.prod(shape) > 1 and fits else 1
 
 
 def call(member: Member, shape: tuple[int, ...], arrays: Sequence[Array]) -> list[Array]:

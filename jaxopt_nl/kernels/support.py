@@ -16,7 +16,7 @@ LARGEST_ARRAY = 2**16
 """The most entries of an array. Beyond, XLA's threads and libraries pay within one member."""
 
 _GATHERED = 2**10  # On an automatic mesh, the most entries that every device may get a copy of.
-_LARGEST_PRODUCT = 2**22  # Multiplications in a matrix product.
+_LARGEST_PRODUCT = 2**24  # Multiplications in a matrix product.
 _LARGEST_ORDER = {"cholesky": 256, "triangular_solve": 256, "lu": 64, "eigh": 32, "sort": 256}
 
 _CONTROL = frozenset({"cond", "scan", "while"})

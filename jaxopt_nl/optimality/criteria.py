@@ -112,14 +112,16 @@ def series_is_summed(
 ) -> Array:
     """Whether linear convergence has left nothing, by the one scale it has: that of the `start`.
 
-    The step is worth tol of the fall in f; or each unknown of a root has settled or vanished.
+    The step is worth tol of the fall in f; or each unknown of a root has settled or vanished, and
+    the step would solve the equations.
     """
     problem, x = model.problem, model.expansion.at.x
     if problem.kind is not Kind.ROOT:
         return decrement <= 2 * problem.tol * height
     size, move = jnp.abs(x), jnp.abs(step.x)
     vanished = size + move <= jnp.sqrt(problem.tol) * jnp.abs(start)
-    return jnp.all(vanished | (move <= problem.tol**0.75 * size + problem.eps * max_abs(x)))
+    settled = jnp.all(vanished | (move <= problem.tol**0.75 * size + problem.eps * max_abs(x)))
+    return settled & ((decrement > model.expansion.at.value) | model.is_balanced())
 
 
 def step_is_noise(model: LocalModel, step: Correction, decrement: Array) -> Array:
@@ -149,7 +151,7 @@ def gain_is_negligible(model: LocalModel, decrement: Array, height: Array) -> Ar
 
 
 def rounding_shows_data(
-    model: LocalModel, step: Correction, excused: Array, wanted: Array
+    model: LocalModel, step: Correction, decrement: Array, excused: Array, wanted: Array
 ) -> Array:
     """Far along a direction beyond the dtype, the terms of x cancel and their rounding hides f.
 
@@ -158,8 +160,10 @@ def rounding_shows_data(
     Where terms cancel, rounding x also bends the residuals, which must not be all that holds it.
     """
     problem, at = model.problem, model.expansion.at
-    if problem.kind in (Kind.ROOT, Kind.QP):
+    if problem.kind is Kind.QP:
         return jnp.asarray(True)
+    if problem.kind is Kind.ROOT:  # Large terms must not hide equations that contradict each other.
+        return ~model.terms_cancel | (model.backward_error <= problem.tol) | (decrement > at.value)
     value, noise = jnp.abs(at.value), model.noise
     doubtful, exact = step.shape.cancels & (RESOLUTION * noise > value), noise >= value
 

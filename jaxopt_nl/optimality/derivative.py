@@ -5,6 +5,7 @@ dz = -F_z⁻¹ F_data d(data). The rule calls itself for z, so derivatives of ev
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -24,8 +25,8 @@ from jaxopt_nl.optimality.expansion import expand
 from jaxopt_nl.optimality.model import SMALL, Face, LocalModel
 from jaxopt_nl.optimality.sensitivity import Implicit, Run
 from jaxopt_nl.tracing.gates import gated, undefined
-from jaxopt_nl.tracing.lapack import call_guarded
 from jaxopt_nl.tracing.modes import moving_indices, replaced
+from jaxopt_nl.tracing.programs import trace
 
 
 class Answer(NamedTuple):
@@ -74,15 +75,13 @@ def answer(
         data, change = [leaves[i] for i in moving], [tangents[i] for i in moving]
         with jax.default_matmul_precision("highest"):
             z = jnp.concatenate([found.x, *found.duals])
-            model = _model(lax.stop_gradient(problem), best, direct, certified, loose)
-            free = vary(jnp.concatenate(model.face[:2]), varying_axes(z))
-            units = model.expansion.units
-            unit = 1.0 if units is None else units.x
-            below, above = lax.stop_gradient((best.x - problem.lower, problem.upper - best.x))
-            on_lower = jnp.where(below == above, model.expansion.gradient > 0, below < above)
-            offset = None
-            if is_fit(problem) and direct and not options.unconverged:
-                offset = call_guarded(lambda: sensitivity.offset(model))
+            known = lax.stop_gradient(problem)
+            model = functools.partial(_model, known, best, direct, certified, loose)
+            shifts = is_fit(problem) and direct and not options.unconverged
+            free, on_lower, units, offset = run(
+                problem, trace(lambda: _setting(model(), best, shifts))
+            )
+            free, unit = vary(free, varying_axes(z)), 1.0 if units is None else units.x
 
             def pinned(data: list[Array]) -> Array:
                 return _bounds_in_force(problem_with(data), on_lower, free)
@@ -104,7 +103,9 @@ def answer(
                 return jnp.where(free, slope(jnp.where(free, v, 0.0)), v)
 
             push = jnp.where(free, gate(push), 0.0)
-            dz = dz - unit * sensitivity.solve(model, options, operator, push, success, run)
+            dz = dz - unit * sensitivity.solve(
+                problem, model, options, operator, push, success, run
+            )
 
             def outputs(z: Array, data: list[Array]) -> Answer:
                 return _outputs(problem_with(data), z, best, on_lower, free)
@@ -142,6 +143,15 @@ def _model(
         return model
     # Fewer equations than unknowns leave a choice, and the user's units define the least change.
     return dataclasses.replace(model, curvature=(units.x / jnp.max(units.x)) ** 2)
+
+
+def _setting(model: LocalModel, best: Best, shifts: bool) -> tuple[Any, ...]:
+    """Which entries of z are free, which bounds are lower ones, the units, and a fit's offset."""
+    problem = model.expansion.source or model.problem
+    below, above = best.x - problem.lower, problem.upper - best.x
+    on_lower = jnp.where(below == above, model.expansion.gradient > 0, below < above)
+    offset = sensitivity.offset(model) if shifts else None
+    return jnp.concatenate(model.face[:2]), on_lower, model.expansion.units, offset
 
 
 def _bounds_in_force(problem: Problem, on_lower: Array, free: Array) -> Array:

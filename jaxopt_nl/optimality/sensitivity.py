@@ -1,7 +1,6 @@
 """The linear system of the implicit derivative, solved with the frame."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -29,8 +28,8 @@ from jaxopt_nl.tracing.retyping import varying_like
 DENSE_UNKNOWNS = 1024
 """Up to this many unknowns a derivative can afford matrices, even if the solver used none."""
 
-Run = Callable[[Problem, Traced, Array], Array]
-"""(problem, function, b) -> function(b), by whatever way suits a batch."""
+Run = Callable[[Problem, Traced], Any]
+"""(problem, function) -> function(), by whatever way suits a batch."""
 
 _KRYLOV: dict[str, Callable[..., Any]] = {"cg": cg, "minres": minres, "gmres": gmres}
 _KRYLOV_STEPS = 20_000
@@ -99,40 +98,50 @@ class Implicit(Options):
 
 
 def solve(
-    model: LocalModel, options: Implicit, operator: Operator, side: Array, wanted: Array, run: Run
+    problem: Problem,
+    model: Callable[[], LocalModel],
+    options: Implicit,
+    operator: Operator,
+    side: Array,
+    wanted: Array,
+    run: Run,
 ) -> Array:
-    """F_z⁻¹ `side`, where `operator` is F_z with the identity on the entries that are held."""
+    """F_z⁻¹ `side`, where `operator` is F_z with the identity on the entries that are held.
+
+    The `model` is made within each solve, so that it is compiled with that.
+    """
+
+    def traced(transposed: bool) -> Solve:
+        product = transpose(operator, side) if transposed else operator
+        function = trace(lambda b: _method(model(), options, transposed, wanted)(product, b), side)
+        function = varying_like(function, side)
+        return lambda _, b: run(problem, trace(lambda: function(b)))
+
+    transposed = traced(True) if is_square_root(problem) else None
+    return implicit_solve.linear_solve(operator, side, traced(False), transposed)
+
+
+def _method(model: LocalModel, options: Implicit, transposed: bool, wanted: Array) -> Solve:
     problem = model.problem
-    affordable = side.size <= (4 if problem.structure is None else 1) * DENSE_UNKNOWNS
-
-    def method(transposed: bool) -> Solve:
-        if model.is_stored:
-            first = _by_frame(model, transposed, wanted)
-            second = affordable and (problem.constrained or problem.structure is not None)
-        else:
-            second = options.method == "auto" and not options._tuned and _is_small(problem)
-            first = _by_krylov(model, options, transposed, wanted, singular=not second)
-        return (
-            implicit_solve.or_else(first, functools.partial(last_resort, transposed), wanted)
-            if second
-            else first
+    if model.is_stored:
+        first, size = (
+            _by_frame(model, transposed, wanted),
+            problem.n + problem.m_eq + problem.m_ineq,
         )
+        affordable = size <= (4 if problem.structure is None else 1) * DENSE_UNKNOWNS
+        second = affordable and (problem.constrained or problem.structure is not None)
+    else:
+        second = options.method == "auto" and not options._tuned and _is_small(problem)
+        first = _by_krylov(model, options, transposed, wanted, singular=not second)
 
-    def last_resort(transposed: bool, operator: Operator, side: Array) -> Array:
+    def last_resort(operator: Operator, side: Array) -> Array:
         if not problem.constrained:
             return _by_frame(_densified(model), transposed, wanted)(operator, side)
         # Rows that are nearly dependent stay soft in K, and ones that conflict have no solution.
         basis = jnp.diag(1 / _weights(model))
         return implicit_solve.least_squares_solve(operator, side, basis, basis)
 
-    def traced(transposed: bool) -> Solve:
-        product = transpose(operator, side) if transposed else operator
-        function = trace(functools.partial(method(transposed), product), side)
-        function = varying_like(function, side)
-        return lambda _, b: run(problem, function, b)
-
-    transposed = traced(True) if is_square_root(problem) else None
-    return implicit_solve.linear_solve(operator, side, traced(False), transposed)
+    return implicit_solve.or_else(first, last_resort, wanted) if second else first
 
 
 def _is_small(problem: Problem) -> bool:

@@ -151,7 +151,9 @@ def _remarks(
 ) -> Remarks:
     """The first criterion that fails, and the unknowns that are on a plateau, leaving, or flat."""
     model, excused = site.model, site.found.overall > site.model.problem.tol
-    shown = criteria.rounding_shows_data(model, step, excused, site.local & stationary)
+    shown = criteria.rounding_shows_data(
+        model, step, polish.decrement(model, step), excused, site.local & stationary
+    )
     criterion = stop_if(
         (survey.fall > 0, Criterion.CURVATURE),
         (jnp.any(survey.plateau), Criterion.PLATEAU),

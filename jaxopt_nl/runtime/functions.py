@@ -1,4 +1,4 @@
-"""A function of one member as a kernel: a derivative's linear solve, or a loop over scalars."""
+"""A function of one member as a kernel: a part of a derivative, or a loop over scalars."""
 
 import dataclasses
 import functools
@@ -30,13 +30,13 @@ class _Function(NamedTuple):
     init: Traced
 
 
-def compiled(problem: Problem, function: Traced, side: Array) -> Array:
-    """`function(side)`, for a linear solve of a problem. It carries no derivative."""
-    whole, largest = trace(lambda: function(side)), paths.largest_array(problem)
+def compiled(problem: Problem, whole: Traced) -> Any:
+    """`whole()`, a part of the derivative of a problem. It carries no derivative."""
+    largest = paths.largest_array(problem)
     if whole.program.effects:  # JAX cannot batch a loop that calls the host.
         return batchable(_in_turn, *Batch.of(_Function(whole), serial=True))
     if any(support.obstacle(whole.program, name, largest) is None for name in paths.enabled()):
-        return as_kernel("linear solve", largest, whole)
+        return as_kernel("derivative", largest, whole)
     program = with_scalar_loops(unrolled(whole.program))
     return call_guarded(dataclasses.replace(whole, program=program))
 

@@ -53,7 +53,7 @@ class Path:
     """How one part of a program runs.
 
     Attributes:
-        part: "solve", or the "linear solve" of a derivative.
+        part: "solve", or "derivative" for the local model and the linear solve of one.
         shape: That of its batch.
         kernel: Whether it runs as a kernel, rather than on XLA.
         lanes: How many members a thread of the kernel runs side by side; 0 on XLA.

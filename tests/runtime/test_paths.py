@@ -73,7 +73,8 @@ def test_explain_lists_each_part_with_its_batch():
     paths = nl.explain(batch, jnp.ones((5, 7)))
     assert [(p.part, p.shape, p.kernel) for p in paths] == [
         ("solve", (5, 7), True),
-        ("linear solve", (5, 7, 3), True),
+        ("derivative", (5, 7), True),
+        ("derivative", (5, 7, 3), True),
     ]
     assert paths[0].lanes == host.vector_bytes() // 8 and "kernel" in str(paths[0])
     assert nl.explain(bowl, 1.0)[0].lanes == 1
