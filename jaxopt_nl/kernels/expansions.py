@@ -33,7 +33,7 @@ def _batched(function: Callable[..., Any], rank: int) -> Callable[..., Any]:
 
 
 def _lu(matrix: Array) -> tuple[Array, Array, Array]:
-    """L and U in one matrix, the pivot of each step, and the order of the rows."""
+    """For complex numbers: L and U in one, the pivot of each step, and the order of the rows."""
     rows, columns = (jnp.arange(n, dtype=jnp.int32) for n in matrix.shape)
 
     def step(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:

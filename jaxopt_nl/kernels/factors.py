@@ -1,11 +1,13 @@
-"""Cholesky's method and substitution, with loops of their true lengths."""
+"""Cholesky's method, elimination and substitution, with loops of their true lengths."""
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from jaxopt_nl.kernels import affine
 from jaxopt_nl.kernels.affine import ZERO, Affine, Index, fixed, shifted
-from jaxopt_nl.kernels.arithmetic import apply
-from jaxopt_nl.kernels.entries import Entries
+from jaxopt_nl.kernels.arithmetic import apply, convert
+from jaxopt_nl.kernels.entries import Entries, Terms
 from jaxopt_nl.kernels.graph import Node
 from jaxopt_nl.kernels.memory import Buffer
 from jaxopt_nl.kernels.registers import Register
@@ -21,7 +23,8 @@ class Factoring:
     def __init__(self, entries: Entries, node: Node, out: Buffer) -> None:
         self.entries, self.node, self.out, self.b = entries, node, out, entries.b
         self.n = node.shape[-2]
-        self.unrolled, self.long = self.n <= SMALL, entries.width > 1 and self.n >= _LONG
+        self.unrolled = self.n <= SMALL and node.op != "eliminate"
+        self.long = entries.width > 1 and self.n >= _LONG
         self.batch: Index = ()
         self.written: dict[Index, Register] = {}
 
@@ -31,7 +34,7 @@ class Factoring:
             count = fixed(self.node.shape[len(batch)])
             return self.entries.each(ZERO, count, lambda at: self.emit((*batch, *at)))
         self.batch = batch
-        return self._cholesky() if self.node.op == "cholesky" else self._substitute()
+        return getattr(self, f"_{self.node.op}")()
 
     def _cholesky(self) -> None:
         """Column by column, from the lower triangle. Each entry takes one inner product."""
@@ -81,6 +84,57 @@ class Factoring:
             self._each(ZERO, fixed(self.n), lambda at: row(at[0], columns))
 
         self.entries.each(ZERO, fixed(count), solve, wide, 1 if wide else min(count, _TILE))
+
+    def _eliminate(self) -> None:
+        """LU with row pivoting. Two last columns get the order of the rows, and each pivot's row."""
+        b, each, wide, dtype = self.b, self.entries.each, self.entries.width > 1, self.node.dtype
+        rows, count = fixed(self.n), self.node.shape[-1] - 2
+
+        def number(i: Affine) -> Register:
+            return convert(b, self.entries.number(i), dtype)
+
+        def copy(i: Affine) -> None:
+            each(ZERO, fixed(count), lambda at: self._write(i, *at, self._given(0, i, *at)), wide)
+            for last in (count, count + 1):
+                self._write(i, fixed(last), number(i))
+
+        def step(j: Affine) -> None:
+            def size(i: Affine) -> Register:
+                return apply(b, "abs", self._known(i, j))
+
+            def place(i: Affine) -> Terms:
+                below = apply(b, "lt", size(i), largest)  # With a NaN, the first row stays.
+                return [("min", apply(b, "select", below, np.inf, number(i)))]
+
+            def swap(i: Affine) -> None:
+                def entry(k: Affine) -> None:
+                    pair = self._known(i, k), self._known(j, k)
+                    self._write(i, k, apply(b, "select", here, *pair[::-1]))
+                    self._write(j, k, apply(b, "select", here, *pair))
+
+                here = apply(b, "eq", chosen, number(i))
+                with b.when(b.any(here)):
+                    each(ZERO, fixed(count + 1), lambda at: entry(*at), wide)
+
+            def reduce(i: Affine) -> None:
+                def entry(k: Affine) -> None:
+                    loss = apply(b, "mul", multiple, self._known(j, k))
+                    self._write(i, k, apply(b, "sub", self._known(i, k), loss))
+
+                multiple = apply(b, "mul", self._known(i, j), inverse)
+                self._write(i, j, multiple)
+                each(shifted(j, 1), fixed(count), lambda at: entry(*at), wide)
+
+            ((_, largest),) = self.entries.summed(j, rows, lambda i: [("max", size(i))])
+            ((_, chosen),) = self.entries.summed(j, rows, place)
+            self._write(j, fixed(count + 1), chosen)
+            each(shifted(j, 1), rows, lambda at: swap(*at))
+            pivot = self._known(j, j)
+            inverse = apply(b, "div", 1, apply(b, "select", apply(b, "eq", pivot, 0), 1, pivot))
+            each(shifted(j, 1), rows, lambda at: reduce(*at))
+
+        each(ZERO, rows, lambda at: copy(*at))
+        each(ZERO, fixed(min(self.n, count)), lambda at: step(*at))
 
     def _each(
         self, start: Affine, stop: Affine, body: Callable[[list[Affine]], None], tile: int = 1

@@ -10,7 +10,7 @@
 | gather | the source, then starts | a `Window` for each axis of the source |
 | scatter | the target, updates, which are valid, starts | the arithmetic or None, windows |
 | concatenate | the pieces | the axis |
-| cholesky, substitute | the matrix, then right sides | see `factors` |
+| cholesky, eliminate, substitute | the matrix, then right sides | see `factors` |
 | loop | | its `Scope` |
 | result | the loop | the number of a carried value |
 """
@@ -24,6 +24,10 @@ import numpy as np
 
 from jaxopt_nl.kernels import affine
 from jaxopt_nl.kernels.affine import ZERO, Affine, Index
+
+FACTORS = frozenset({"cholesky", "eliminate", "substitute"})
+WHOLE = FACTORS | {"loop", "scatter"}
+"""The operations that share their loops with no other."""
 
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
 _FLAGS = frozenset({"eq", "ne", "lt", "le", "gt", "ge", "is_finite"})

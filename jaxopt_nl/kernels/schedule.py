@@ -5,11 +5,8 @@ import heapq
 from collections.abc import Iterator, Sequence
 
 from jaxopt_nl.kernels import affine
-from jaxopt_nl.kernels.graph import Node
+from jaxopt_nl.kernels.graph import WHOLE, Node
 from jaxopt_nl.kernels.tasks import Task
-
-WHOLE = frozenset({"loop", "scatter", "cholesky", "substitute"})
-"""The operations that share no loop."""
 
 _LONGEST = 400  # The most nodes in one loop, beyond which sharing it gains nothing.
 

@@ -13,7 +13,7 @@ from jaxopt_nl.kernels import affine, nests, schedule
 from jaxopt_nl.kernels.arithmetic import apply
 from jaxopt_nl.kernels.entries import Entries
 from jaxopt_nl.kernels.factors import Factoring
-from jaxopt_nl.kernels.graph import Node, Scope
+from jaxopt_nl.kernels.graph import FACTORS, Node, Scope
 from jaxopt_nl.kernels.liveness import Liveness
 from jaxopt_nl.kernels.memory import Buffer, Memory, Table
 from jaxopt_nl.kernels.nests import Result
@@ -74,7 +74,7 @@ class _Emitter:
             self._loop(task, mask)
         elif node.op == "scatter":
             self._scatter(task, mask)
-        elif node.op in schedule.WHOLE:
+        elif node.op in FACTORS:
             out = self._allocate(node)
             Factoring(self.entries, node, out).emit()
             self.places[node] = out

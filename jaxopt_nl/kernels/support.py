@@ -17,7 +17,7 @@ LARGEST_ARRAY = 2**16
 
 _GATHERED = 2**10  # On an automatic mesh, the most entries that every device may get a copy of.
 _LARGEST_PRODUCT = 2**24  # Multiplications in a matrix product.
-_LARGEST_ORDER = {"cholesky": 256, "triangular_solve": 256, "lu": 64, "eigh": 32, "sort": 256}
+_LARGEST_ORDER = {"cholesky": 256, "triangular_solve": 256, "lu": 256, "eigh": 32, "sort": 256}
 
 _CONTROL = frozenset({"cond", "scan", "while"})
 _NESTING = frozenset({*CALLS, *_CONTROL, "custom_linear_solve", "shard_map"})

@@ -11,7 +11,7 @@ from typing import Any
 
 from jaxopt_nl.kernels import affine
 from jaxopt_nl.kernels.affine import ZERO, Affine, Index
-from jaxopt_nl.kernels.graph import Node, Scope, Window
+from jaxopt_nl.kernels.graph import FACTORS, WHOLE, Node, Scope, Window
 from jaxopt_nl.kernels.liveness import Liveness
 
 SMALL = 4
@@ -21,9 +21,7 @@ _LONG, _SHORT = 16, 8  # Beside a long axis, such as samples, a short one, of ta
 _DEEPEST = 32  # The most nodes in a chain without a root.
 _OFTEN = 1000  # Stands for the reads of a node that is repeated along an axis.
 _SCATTERED = 1 << 20  # Stands for the stride of an axis along which indices are looked up.
-_ROOTS = frozenset(
-    {"input", "fold", "scatter", "concatenate", "cholesky", "substitute", "loop", "result"}
-)
+_ROOTS = WHOLE | {"input", "fold", "concatenate", "result"}
 _LIGHT = frozenset({"abs", "neg", "not", "convert", "bitcast_convert_type"})
 _CHEAP = _LIGHT | {"add", "sub", "mul", "and", "or", "select", "eq", "ne", "lt", "le", "gt", "ge"}
 
@@ -111,7 +109,7 @@ class Planner:
                 for piece in node.args:
                     found.append(self.copy(node, piece, corner))
                     corner[node.params] += piece.shape[node.params]
-            elif node.op in ("loop", "scatter", "cholesky", "substitute"):
+            elif node.op in WHOLE:
                 found.append(self._whole(node))
             else:
                 task = Task(node, node.args[0] if node.op == "fold" else node)
@@ -218,7 +216,7 @@ def _repeats(node: Node, arg: Node) -> bool:
     if node.op == "view":
         used = {axis for form in node.params for axis, _ in form[1]}
         return node.size > min(arg.size, math.prod(node.shape[axis] for axis in used))
-    return node.op in ("cholesky", "substitute") or (node.op == "gather" and node.size > arg.size)
+    return node.op in FACTORS or (node.op == "gather" and node.size > arg.size)
 
 
 def _weights(nodes: Sequence[Node]) -> dict[Node, int]:

@@ -93,6 +93,8 @@ class Translator:
             return [self._unset(out.aval) for out in outs]
         if name in ("while", "scan", "cond"):
             return getattr(self, f"_{name}")(equation, args)
+        if name == "lu" and type(args[0]) is Node:
+            return self._lu(args[0])
         if name in expansions.EXPANSIONS:
             return self._expanded(expansions.EXPANSIONS[name], args, params)
         shape, dtype = outs[0].aval.shape, outs[0].aval.dtype
@@ -235,6 +237,16 @@ class Translator:
         factor = graph.node("cholesky", matrix.shape, matrix.dtype, (matrix,))
         last = graph.cut(graph.cut(factor, len(batch), n - 1, 1), len(batch) + 1, n - 1, 1)
         return graph.where(graph.map("gt", last, 0), factor, np.nan)
+
+    def _lu(self, matrix: Node) -> list[Node]:
+        graph, (*batch, m, n) = self.graph, matrix.shape
+        found = graph.node("eliminate", (*batch, m, n + 2), matrix.dtype, (matrix,))
+
+        def column(k: int, length: int) -> Node:
+            numbers = graph.reshape(graph.cut(found, len(batch) + 1, k, 1), (*batch, m))
+            return graph.convert(graph.cut(numbers, len(batch), 0, length), np.int32)
+
+        return [graph.cut(found, len(batch) + 1, 0, n), column(n + 1, min(m, n)), column(n, m)]
 
     def _triangular_solve(self, p: Any, matrix: Node, side: Node) -> Node:
         graph, rank = self.graph, len(matrix.shape)
