@@ -86,7 +86,7 @@ class Factoring:
         self.entries.each(ZERO, fixed(count), solve, wide, 1 if wide else min(count, _TILE))
 
     def _eliminate(self) -> None:
-        """LU with row pivoting. Two last columns get the order of the rows, and each pivot's row."""
+        """LU with row pivoting. Two last columns get the order of the rows, and the pivots."""
         b, each, wide, dtype = self.b, self.entries.each, self.entries.width > 1, self.node.dtype
         rows, count = fixed(self.n), self.node.shape[-1] - 2
 
@@ -94,7 +94,9 @@ class Factoring:
             return convert(b, self.entries.number(i), dtype)
 
         def copy(i: Affine) -> None:
-            each(ZERO, fixed(count), lambda at: self._write(i, *at, self._given(0, i, *at)), wide)
+            each(
+                ZERO, fixed(count), lambda at: self._write(i, at[0], self._given(0, i, at[0])), wide
+            )
             for last in (count, count + 1):
                 self._write(i, fixed(last), number(i))
 

@@ -63,6 +63,7 @@ class Translator:
         inner = getattr(program, "jaxpr", program)
         variables: list[Any] = inputs_of(inner)
         known = dict(zip(reversed(variables), reversed(values), strict=False))
+        variable: Any
         for variable, value in zip(variables, getattr(program, "consts", ()), strict=False):
             known.setdefault(variable, self.constant(value, variable.aval.dtype))
 

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.custom_batching import custom_vmap
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
@@ -15,7 +16,7 @@ from jax.typing import ArrayLike
 T = TypeVar("T")
 Flat = Callable[..., list[Array]]
 
-_LONG = 2**15
+REUSED = "jaxopt_nl reused"
 
 
 def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:
@@ -32,15 +33,9 @@ def guard(condition: Array, chosen: T, otherwise: T) -> T:
     return jax.tree.map(choose, chosen, otherwise)
 
 
-def stored(array: Array) -> Array:
-    """The same array, computed once, where XLA would redo cheap arithmetic for each reader.
-
-    It never repeats a division. A long array is instead carried by a loop that makes no pass,
-    which costs nothing for each entry.
-    """
-    if array.size > _LONG:
-        return rarely(lax.optimization_barrier(jnp.asarray(False)), jnp.negative, array)
-    return array / jnp.where(array == array, 1.0, array)
+def reused(array: Array) -> Array:
+    """The same array, marked as one that is read often and should be computed once."""
+    return checkpoint_name(array, REUSED)
 
 
 def zeros_like_result(function: Callable[..., T], *arguments: Any) -> T:
@@ -52,15 +47,6 @@ def zeros_like_result(function: Callable[..., T], *arguments: Any) -> T:
 def while_loop(going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
     """`lax.while_loop` whose carry may start from constants inside `shard_map`."""
     return lax.while_loop(going, *_settled(body, carry))
-
-
-def uncounted(going: Array, count: Array) -> Array:
-    """The condition `going` of a long loop, made to read a `count` that is never negative.
-
-    XLA takes a loop whose condition reads one value for a counting loop, and copies its body over
-    and over in search of the number of passes.
-    """
-    return going & (count >= 0)
 
 
 def fori_loop(lower: Any, upper: Any, body: Callable[[Array, T], T], carry: T) -> T:

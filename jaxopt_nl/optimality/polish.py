@@ -8,7 +8,7 @@ from jax import Array
 from jaxopt_nl.engine import errors
 from jaxopt_nl.engine.errors import Evidence
 from jaxopt_nl.engine.problem import Duals, Kind
-from jaxopt_nl.linalg.control import uncounted, while_loop
+from jaxopt_nl.linalg.control import while_loop
 from jaxopt_nl.linalg.dense import divide, norm
 from jaxopt_nl.optimality.conditions import is_fit
 from jaxopt_nl.optimality.criteria import relative_length
@@ -107,7 +107,7 @@ def search(
 
     number, no = jnp.where(wanted, jnp.int32(0), _TRIALS + 1), jnp.asarray(False)
     first = _Trial(number, step.longest, no, centre)
-    return while_loop(lambda last: uncounted(last.number <= _TRIALS, last.share), trial, first)[2:]
+    return while_loop(lambda last: last.number <= _TRIALS, trial, first)[2:]
 
 
 def _penalty(model: LocalModel, y: Array, at: Evidence) -> Array | float:

@@ -11,7 +11,7 @@ from jaxopt_nl.engine.loop import Best, Candidate, Finding, Remarks
 from jaxopt_nl.engine.problem import Kind, Problem, normalized
 from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.engine.status import Criterion, Status, is_any, stop_if
-from jaxopt_nl.linalg.control import select, uncounted, while_loop, zeros_like_result
+from jaxopt_nl.linalg.control import select, while_loop, zeros_like_result
 from jaxopt_nl.optimality import criteria, ladder, newton, polish, rays
 from jaxopt_nl.optimality.criteria import Series
 from jaxopt_nl.optimality.expansion import expand, needs_no_transpose, restored
@@ -65,7 +65,7 @@ def certify(problem: Problem, solver: Solver, candidate: Candidate) -> Finding:
     lower = None if solver.kinds == {Kind.QP} else best.x
     series = Series(jnp.int32(0), at.value + jnp.inf, at.value, jnp.int32(0))
     _, series, at, found, remarks, lower = while_loop(
-        lambda last: uncounted(last.going, last.series.number),
+        lambda last: last.going,
         lambda last: _examine(problem, is_factored(problem, solver), candidate, last),
         _Round(going, series, at, found, remarks, lower),
     )

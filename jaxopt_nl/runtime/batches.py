@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxopt_nl.engine.loop import Outcome, Progress, State, is_running
 from jaxopt_nl.kernels.members import Member, Stage
-from jaxopt_nl.linalg.control import fori_loop, select, uncounted, while_loop
+from jaxopt_nl.linalg.control import fori_loop, select, while_loop
 from jaxopt_nl.tracing.programs import Traced, trace
 
 
@@ -135,7 +135,7 @@ def advance(program: Program, state: State, going: Callable[[Progress], Any]) ->
     """Tick and settle one solve for as long as it runs and `going` holds."""
 
     def wanted(state: State) -> Array:
-        return uncounted(is_running(state.progress) & going(state.progress), state.progress.ticks)
+        return is_running(state.progress) & going(state.progress)
 
     def until_settled(state: State) -> State:
         return settle(program, while_loop(wanted, program.tick, state))

@@ -17,6 +17,7 @@ from jaxopt_nl.runtime import paths
 from jaxopt_nl.runtime.batches import Batch, blank
 from jaxopt_nl.runtime.platforms import by_platform
 from jaxopt_nl.runtime.shards import batchable
+from jaxopt_nl.runtime.tuning import with_stores
 from jaxopt_nl.runtime.unrolling import unrolled
 from jaxopt_nl.tracing.lapack import call_guarded
 from jaxopt_nl.tracing.nesting import edited
@@ -37,7 +38,7 @@ def compiled(problem: Problem, whole: Traced) -> Any:
         return batchable(_in_turn, *Batch.of(_Function(whole), serial=True))
     if any(support.obstacle(whole.program, name, largest) is None for name in paths.enabled()):
         return as_kernel("derivative", largest, whole)
-    program = with_scalar_loops(unrolled(whole.program))
+    program = with_scalar_loops(with_stores(unrolled(whole.program)))
     return call_guarded(dataclasses.replace(whole, program=program))
 
 

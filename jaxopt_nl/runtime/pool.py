@@ -20,7 +20,7 @@ from jaxopt_nl.runtime.functions import with_scalar_loops
 from jaxopt_nl.runtime.paths import Choice, largest_array
 from jaxopt_nl.runtime.platforms import by_platform
 from jaxopt_nl.runtime.shards import batchable
-from jaxopt_nl.runtime.tuning import tuned
+from jaxopt_nl.runtime.tuning import tuned, with_stores
 from jaxopt_nl.runtime.unrolling import unrolled
 from jaxopt_nl.tracing.lapack import call_guarded
 from jaxopt_nl.tracing.programs import Traced, equations, trace, uncollected
@@ -67,7 +67,9 @@ def _rows(largest: int, batch: Batch, arrays: Sequence[Array]) -> Outcome:
 
 
 def _on_accelerator(batch: Batch, arrays: Sequence[Array]) -> Outcome:
-    return narrowing.solve(batch.changed(arrays, unrolled), arrays)
+    return narrowing.solve(
+        batch.changed(arrays, lambda program: with_stores(unrolled(program))), arrays
+    )
 
 
 def _on_cpu(batch: Batch, arrays: Sequence[Array]) -> Outcome:

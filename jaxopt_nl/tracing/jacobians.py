@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array, lax
 
-from jaxopt_nl.linalg.control import stored, vary, varying_axes
+from jaxopt_nl.linalg.control import reused, vary, varying_axes
 from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.linalg.sparse.matrix import Sparse, pick
 from jaxopt_nl.tracing.colouring import REVERSE_COST, Colouring, disjoint_groups
@@ -55,7 +55,7 @@ def compressed(
         sums.append(jax.vmap(pull)(_hidden_seeds(colouring.rows, value))[0].ravel())
     if len(sums) == 1:
         value = function(x)
-    matrix = Sparse(pick(_stored(jnp.concatenate(sums)), colouring.source), colouring.pattern)
+    matrix = Sparse(pick(reused(jnp.concatenate(sums)), colouring.source), colouring.pattern)
     if checked:
         eps, terms = jnp.finfo(x.dtype).eps, abs(matrix) @ jnp.abs(probe)
         allowed = eps**0.5 * terms + eps**0.75 * jnp.max(terms, initial=0.0)
@@ -101,21 +101,12 @@ def _hidden_seeds(groups: np.ndarray, like: Array) -> Array:
     """`_seeds` that XLA cannot see, and so does not spend its compile time on propagating."""
     hidden = lax.optimization_barrier(jnp.asarray(groups))
     members = hidden[None] == jnp.arange(groups.max() + 1, dtype=hidden.dtype)[:, None]
-    return stored(vary(members.astype(like.dtype), varying_axes(like)))
-
-
-@jax.custom_jvp
-def _stored(array: Array) -> Array:
-    """`stored`, in a form that both modes can differentiate."""
-    return stored(array)
-
-
-_stored.defjvps(lambda tangent, *_: tangent)
+    return reused(vary(members.astype(like.dtype), varying_axes(like)))
 
 
 def _expand(sums: Array, masks: np.ndarray, groups: np.ndarray) -> Array:
     """Each row of a matrix, from the sum of the rows of its group."""
-    choices = (jnp.broadcast_to(row, masks.shape) for row in stored(sums))
+    choices = (jnp.broadcast_to(row, masks.shape) for row in reused(sums))
     return jnp.where(
         masks, lax.select_n(jnp.broadcast_to(groups[:, None], masks.shape), *choices), 0
     )

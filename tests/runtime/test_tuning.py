@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_nl.linalg.control import reused
 from jaxopt_nl.linalg.dense import max_abs
 from jaxopt_nl.runtime.tuning import tuned
 from jaxopt_nl.tracing.programs import trace
@@ -40,6 +41,15 @@ def test_a_max_norm_keeps_nan_in_a_batch_that_a_library_would_reduce():
 
 def waves(x):
     return jnp.sin(x) + 1, jnp.sin(x) * 2
+
+
+def test_xla_still_repeats_what_is_marked_as_reused():
+    def twice(x):
+        both = reused(jnp.maximum(x, x[::-1]))
+        return both + 1, both[1:] * 2
+
+    texts = [jax.jit(f).lower(ROWS[0]).compile().as_text() for f in (twice, as_tuned(twice))]
+    assert texts[0].count(" maximum(") > texts[1].count(" maximum(") == 1
 
 
 def test_xla_still_repeats_a_sine():

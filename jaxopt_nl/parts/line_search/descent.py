@@ -9,7 +9,7 @@ from jax import Array
 from jaxopt_nl.engine.problem import Point, Problem
 from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.status import Status, stop_if
-from jaxopt_nl.linalg.control import rarely, select, stored
+from jaxopt_nl.linalg.control import rarely, reused, select
 from jaxopt_nl.linalg.dense import max_abs
 from jaxopt_nl.parts.line_search.base import LineSearch, Sample, Search
 from jaxopt_nl.parts.metric import Preconditioner
@@ -160,7 +160,7 @@ class Descent(Solver):
 
     def tick(self, problem: Problem, state: DescentState) -> tuple[DescentState, Report]:
         point = problem.evaluate(self.trial(problem, state))
-        point = point._replace(gradient=stored(point.gradient))
+        point = point._replace(gradient=reused(point.gradient))
         state, accepted, stalled = self.advance(problem, state, point)
         return state, Report(point, accepted, stop_if((stalled, Status.STALLED)))
 
