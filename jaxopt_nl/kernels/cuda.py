@@ -1,7 +1,7 @@
 """A batch as one launch on an NVIDIA GPU, with a thread for each member.
 
-Tiny arrays stay with their thread. The others lie in a buffer that XLA provides, with the threads
-on the last axis, so that neighbours read together.
+Scalars and tiny arrays stay in registers. The others lie in a buffer that XLA provides, with the
+threads on the last axis, so that neighbours read together.
 """
 
 import functools

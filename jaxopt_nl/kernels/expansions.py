@@ -135,16 +135,34 @@ def _sort(*arrays: Array, dimension: int, is_stable: bool, num_keys: int) -> lis
     return [jnp.moveaxis(array, -1, dimension) for array in found]
 
 
+def _top(array: Array, *, k: int, axis: int, **_: Any) -> list[Array]:
+    """The largest entries, and their places. Of equal ones, the first comes first."""
+    places = lax.broadcasted_iota(np.int32, array.shape, axis)
+    found = lax.sort((_rank(array), -places, array), dimension=axis, num_keys=2)[:0:-1]
+    values, places = (lax.slice_in_dim(jnp.flip(rows, axis), 0, k, axis=axis) for rows in found)
+    return [values, -places]
+
+
+def _polynomial(x: Array, *coefficients: Array, **_: Any) -> Array:
+    return functools.reduce(lambda total, c: total * x + c, coefficients[::-1]) + jnp.zeros_like(x)
+
+
+def _half_turns(x: Array, cosine: bool) -> Array:
+    whole = jnp.round(x)
+    rest = 0.5 - jnp.abs(x - whole) if cosine else x - whole
+    return jnp.where(whole % 2 == 0, 1, -1).astype(x.dtype) * jnp.sin(np.pi * rest)
+
+
+def _rank(x: Array) -> Array:
+    """Integers in the order of floats by sign and bits, which has a place for -0 and NaN."""
+    if x.dtype.kind != "f":
+        return x
+    bits = lax.bitcast_convert_type(x, np.dtype(f"i{x.dtype.itemsize}"))
+    return jnp.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+
+
 def _in_total_order(compare: Callable[[Array, Array], Array]) -> Callable[..., Array]:
-    """A comparison that orders floats by sign and bits, so that it has a place for NaN."""
-
-    def rank(x: Array) -> Array:
-        if x.dtype.kind != "f":
-            return x
-        bits = lax.bitcast_convert_type(x, np.dtype(f"i{x.dtype.itemsize}"))
-        return jnp.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
-
-    return lambda a, b: compare(rank(a), rank(b))
+    return lambda a, b: compare(_rank(a), _rank(b))
 
 
 def _running(combine: Callable[[Array, Array], Array]) -> Callable[..., Array]:
@@ -216,6 +234,7 @@ def _polygamma(order: Array, x: Array) -> Array:
 
 EXPANSIONS: dict[str, Callable[..., Any]] = {
     "clamp": lambda low, x, high: jnp.minimum(jnp.maximum(x, low), high),
+    "cospi": functools.partial(_half_turns, cosine=True),
     "cumlogsumexp": _running(jnp.logaddexp),
     "cummax": _running(lax.max),
     "cummin": _running(lax.min),
@@ -223,11 +242,16 @@ EXPANSIONS: dict[str, Callable[..., Any]] = {
     "cumsum": _cumsum,
     "digamma": _digamma,
     "eigh": _batched(_eigh, 2),
+    "fmuladd": lambda a, b, c: a * b + c,
     "integer_pow": _integer_power,
     **{f"{name}_to": _in_total_order(getattr(lax, name)) for name in ("eq", "le", "lt")},
     "lu": _batched(_lu, 2),
     "lu_pivots_to_permutation": _batched(_permutation, 1),
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "polynomial": _polynomial,
     "polygamma": _polygamma,
+    "sinpi": functools.partial(_half_turns, cosine=False),
     "sort": _sort,
     "square": lambda x: x * x,
+    "top_k": _top,
 }

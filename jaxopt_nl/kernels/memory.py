@@ -18,7 +18,6 @@ from jaxopt_nl.kernels.graph import BOOL
 from jaxopt_nl.kernels.registers import POINTER, Register, suffix, type_of
 
 _BYTE = np.dtype(np.uint8)
-_PRIVATE = 16  # Up to this many entries, a GPU's thread keeps an array to itself.
 
 
 @dataclasses.dataclass(eq=False)
@@ -64,8 +63,8 @@ class Memory:
     def allocate(self, size: int, dtype: np.dtype, lanes: int, fresh: bool = False) -> Buffer:
         """Room for an array. If `fresh`, nothing has used it or ever will."""
         b, step = self.b, lanes * dtype.itemsize
-        if b.cuda and size <= _PRIVATE:
-            text = f"alloca [{size} x {type_of(_BYTE if dtype == BOOL else dtype)}], align 8"
+        if b.cuda and size == 1:
+            text = f"alloca {type_of(_BYTE if dtype == BOOL else dtype)}, align 8"
             return Buffer(b.defined(POINTER, 1, text, 0), 0, step, dtype, writable=True)
         room = size * step if size * step < 8 else -(-size * step // 8) * 8
         room = room if room < 64 else -(-room // 64) * 64

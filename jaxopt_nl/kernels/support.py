@@ -17,15 +17,22 @@ LARGEST_ARRAY = 2**16
 
 _GATHERED = 2**10  # On an automatic mesh, the most entries that every device may get a copy of.
 _LARGEST_PRODUCT = 2**24  # Multiplications in a matrix product.
-_LARGEST_ORDER = {"cholesky": 256, "triangular_solve": 256, "lu": 256, "eigh": 32, "sort": 256}
+_LARGEST_ORDER = {
+    "cholesky": 256,
+    "triangular_solve": 256,
+    "lu": 256,
+    "eigh": 32,
+    "sort": 256,
+    "top_k": 256,
+}
 
 _CONTROL = frozenset({"cond", "scan", "while"})
-_NESTING = frozenset({*CALLS, *_CONTROL, "custom_linear_solve", "shard_map"})
+_NESTING = frozenset({*CALLS, *_CONTROL, "call_hi_primitive", "custom_linear_solve", "shard_map"})
 _ANY_DTYPE = {*UNCHANGED, *_CONTROL, "convert_element_type", "empty", "empty2", "triangular_solve"}
 _REAL = {*arithmetic.NAMES, *elementary.NAMES, *moves.RULES, *expansions.EXPANSIONS, *PART_BY_PART}
 _REAL |= {*_ANY_DTYPE, "bitcast_convert_type", "cholesky", "iota", "platform_index"}
 _COMPLEX = {*_ANY_DTYPE, *PART_BY_PART, *moves.BILINEAR, *pairs.ARITHMETIC}
-_COMPLEX |= {"cumprod", "cumsum", "integer_pow", "lu", "square"}
+_COMPLEX |= {"cumprod", "cumsum", "integer_pow", "lu", "one_minus_square", "polynomial", "square"}
 
 
 def equations(program: Any, platform: str) -> Iterator[tuple[Any, ...]]:
@@ -91,7 +98,8 @@ def _special_refusal(name: str, p: Any, kinds: list[Any]) -> str | None:
     if name == "eigh" and p["subset_by_index"] not in (None, (0, kinds[0].shape[-1])):
         return "is for some of the eigenvalues, which kernels do not know"
     if name in _LARGEST_ORDER:
-        order = kinds[0].shape[p["dimension"]] if name == "sort" else max(kinds[0].shape[-2:])
+        axis = p.get("dimension", p.get("axis"))
+        order = max(kinds[0].shape[-2:]) if axis is None else kinds[0].shape[axis]
         if order > _LARGEST_ORDER[name]:
             return f"is of order {order}, and the most for a kernel is {_LARGEST_ORDER[name]}"
     elif name in moves.BILINEAR:

@@ -26,6 +26,9 @@ def called_on(platform: str, equation: Any) -> tuple[Any, Callable[[list[Any]], 
     name, params = equation.primitive.name, equation.params
     if name in CALLS:
         return params[CALLS[name]], list
+    if name == "call_hi_primitive":  # It says what it is in terms of plain ones.
+        kinds = tuple(variable.aval for variable in equation.invars)
+        return _expansion(equation.primitive, kinds, tuple(params.items())), list
     if name == "custom_linear_solve":
         counts = params["const_lengths"]
         first = counts.matvec + counts.vecmat
@@ -36,6 +39,11 @@ def called_on(platform: str, equation: Any) -> tuple[Any, Callable[[list[Any]], 
             1:
         ]
     return None
+
+
+@functools.lru_cache(256)
+def _expansion(primitive: Any, kinds: Any, params: Any) -> Any:
+    return jax.make_jaxpr(functools.partial(primitive.to_lojax, **dict(params)))(*kinds)
 
 
 def real_dtype(dtype: Any) -> np.dtype:

@@ -10,11 +10,12 @@ from typing import Any
 _PLACEMENT = frozenset({"sharding", "out_sharding"})  # They say where a result lives.
 
 _NAMES = {
-    "cbrt cos erf erfc exp exp2 expm1 log log1p logistic rsqrt sin sqrt tan tanh": "accuracy",
+    "cbrt cos erf erfc exp exp2 expm1 log log1p log2 logistic rsqrt sin sqrt tan tanh": "accuracy",
     "argmax argmin": "axes index_dtype",
     "bitcast_convert_type": "new_dtype",
     "bcoo_dot_general bcsr_dot_general": "dimension_numbers lhs_spinfo preferred_element_type",
     "broadcast_in_dim": "broadcast_dimensions shape",
+    "call_hi_primitive": "_prim",
     "closed_call": "call_jaxpr",
     "concatenate": "dimension",
     "conj": "input_dtype",
@@ -44,6 +45,7 @@ _NAMES = {
     "new_ref": "kind memory_space pin",
     "pad": "padding_config",
     "platform_index": "platforms",
+    "polynomial": "unroll",
     "pvary reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum": "axes",
     "reduce_precision": "exponent_bits mantissa_bits",
     "reduce_window_max reduce_window_min reduce_window_sum": """base_dilation padding
@@ -63,6 +65,7 @@ _NAMES = {
     "split": "axis sizes",
     "stack unstack": "axis",
     "tile": "reps",
+    "top_k": "axis is_stable k",
     "transpose": "permutation",
     "triangular_solve": "conjugate_a left_side lower transpose_a unit_diagonal",
     "while": "body_jaxpr body_nconsts cond_jaxpr cond_nconsts",

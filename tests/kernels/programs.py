@@ -63,6 +63,12 @@ PROGRAMS |= {
     ),
     "sort by two keys": lambda x: jnp.stack(lax.sort((jnp.round(x), -x, x**2), num_keys=2)),
     "interpolation": lambda x: jnp.interp(x, jnp.linspace(-1, 1, 12), x**2),
+    "largest entries": lambda x: jnp.r_[
+        lax.top_k(jnp.round(x), 5)[0], lax.top_k(jnp.round(x), 5)[1].astype(float)
+    ],
+    "slopes that newer versions of JAX spell otherwise": jax.grad(
+        lambda x: jnp.sum(jnp.tanh(x) * jnp.sinc(x) + jnp.polyval(x[:3], x) + jnp.log2(x * x))
+    ),
     "median": jax.grad(jnp.median),
     "running totals": lambda x: jnp.r_[
         lax.cumsum(jnp.tile(x, 9), reverse=True), jnp.cumprod(x), lax.cumlogsumexp(x), lax.cummin(x)

@@ -204,12 +204,12 @@ def test_the_functions_of_likelihoods_and_their_derivatives():
             special.xlogy(x, 2.0),
         ]
         terms += [special.betaln(1 + x * x, 2.0), jax.nn.softplus(x), jax.nn.log_sigmoid(x)]
-        return special.logsumexp(jnp.stack(terms)) + jnp.sum(special.gammaln(x))
+        return special.logsumexp(jnp.stack(terms)) + jnp.sum(special.gammaln(x / 3))
 
     def program(x):
         return likelihood(x), jax.grad(likelihood)(x), jax.hessian(likelihood)(x)
 
-    assert_same(program, 3 * RNG.normal(size=(9, 3)), rtol=1e-8, atol=1e-10)
+    assert_same(program, np.linspace(-7.1, 7, 27).reshape(9, 3), rtol=1e-8, atol=1e-10)
 
 
 def test_a_long_sum_in_float32_gathers_few_roundings():
