@@ -71,16 +71,14 @@ def undefined(failed: Array, results: Any, tangents: Sequence[Any]) -> Any:
     if summed := tuple(varying_axes(seed) - varying_axes(leaves[0]) - varying_axes(failed)):
         seed = lax.psum(seed, summed)  # One solve reads the data of all these devices.
 
-    def forward(_: Any, seeds: list[Array]) -> list[Array]:
-        return [jnp.where(failed, jnp.nan, jnp.zeros_like(seed)) for seed in seeds]
+    def forward(_: Any, side: Array) -> Array:
+        return jnp.where(failed, jnp.nan, jnp.zeros_like(side))
 
-    def backward(_: Any, seeds: list[Array]) -> list[Array]:
-        return [jnp.where(failed & (seed != 0), jnp.nan, jnp.zeros_like(seed)) for seed in seeds]
+    def backward(_: Any, side: Array) -> Array:
+        return jnp.where(failed & (side != 0), jnp.nan, jnp.zeros_like(side))
 
-    seeds = [jnp.zeros_like(leaves[i]) + seed.astype(leaves[i].dtype) for i in used]
-    faults = lax.custom_linear_solve(
-        lambda v: v, vary(seeds, varying_axes(failed)), forward, backward
-    )
-    for i, fault in zip(used, faults, strict=True):
-        leaves[i] += fault
+    # One solve for each: JAX cannot differentiate one in which only some right sides vary.
+    for i in used:
+        side = vary(jnp.zeros_like(leaves[i]) + seed.astype(leaves[i].dtype), varying_axes(failed))
+        leaves[i] += lax.custom_linear_solve(lambda v: v, side, forward, backward)
     return jax.tree.unflatten(structure, leaves)
