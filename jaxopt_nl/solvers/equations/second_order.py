@@ -13,6 +13,7 @@ from jaxopt_nl.parts.curvature.updates import sr1
 from jaxopt_nl.solvers.equations.models import DenseModel
 
 _SLOW = 0.9  # While a step leaves less than this share of f, J'J alone is the better model.
+_FADING = 0.8  # The share of S that outlasts a step too short to measure it.
 
 
 class SecondOrder(NamedTuple):
@@ -40,5 +41,6 @@ def update(
     resolved = jnp.sum((scale * s) ** 2) > (1e3 * problem.eps) ** 2 * jnp.sum(
         (scale * after.x) ** 2
     )
-    term = jnp.where(resolved, term, known.term)
+    # A term that is far too large makes steps so short that they could never correct it.
+    term = jnp.where(resolved, term, _FADING * known.term)
     return SecondOrder(jnp.where((after.value > _SLOW * before.value) & ~anew, term, 0.0), gram)
