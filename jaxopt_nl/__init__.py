@@ -1,13 +1,18 @@
 """Nonlinear optimization for JAX: batched, differentiable, constrained and honest about failure."""
 
-from jaxopt_nl import linalg, plot, scipy
+from jaxopt_nl import linalg, models, plot, scipy
 from jaxopt_nl.api.batch import batch
-from jaxopt_nl.api.curve_fit import FitSolution, curve_fit
+from jaxopt_nl.api.blank import blank_solution
+from jaxopt_nl.api.curve_fit import curve_fit
 from jaxopt_nl.api.duality import DualQP, dual_qp
 from jaxopt_nl.api.find_sparsity import SparsityReport, find_sparsity
+from jaxopt_nl.api.fit_solution import FitSolution
 from jaxopt_nl.api.fixed_point import fixed_point
+from jaxopt_nl.api.intervals import ProfileInterval, profile_interval
+from jaxopt_nl.api.likelihood import maximum_likelihood
 from jaxopt_nl.api.multistart import MultistartSolution, multistart
 from jaxopt_nl.api.nonlinear import least_squares, minimize, root
+from jaxopt_nl.api.propagation import propagate
 from jaxopt_nl.api.quadratic import solve_lp, solve_qp
 from jaxopt_nl.api.stepwise import stepwise
 from jaxopt_nl.diagnostics.derivatives import DerivativeCheck, check_derivatives
@@ -119,6 +124,7 @@ __all__ = [
     "Point",
     "PrimalDualActiveSetQP",
     "Problem",
+    "ProfileInterval",
     "QuadraticPenalty",
     "QuasiNewton",
     "Report",
@@ -137,6 +143,7 @@ __all__ = [
     "TrustRegion",
     "Wolfe",
     "batch",
+    "blank_solution",
     "check_derivatives",
     "check_optimality",
     "complex_step",
@@ -148,10 +155,14 @@ __all__ = [
     "fixed_point",
     "least_squares",
     "linalg",
+    "maximum_likelihood",
     "minimize",
+    "models",
     "multistart",
     "plot",
     "print_iterate",
+    "profile_interval",
+    "propagate",
     "root",
     "scipy",
     "solve_lp",

@@ -13,7 +13,7 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxopt_nl.api import checks, debugging, stream
 from jaxopt_nl.api.cache import unwrap, wrap
-from jaxopt_nl.api.columns import unmasked, unwrapped
+from jaxopt_nl.api.columns import native, unmasked, unwrapped
 from jaxopt_nl.api.replay import Replay, arrays_of, record_as_is
 from jaxopt_nl.runtime.shards import mesh_of, typed_as
 from jaxopt_nl.tracing.fingerprints import Program
@@ -159,6 +159,7 @@ def _is_compiling() -> bool:
 
 def _place(leaf: Any, mesh: Mesh | AbstractMesh, mapped: bool) -> Any:
     """Send each device its share of an array. Of a NumPy array a host reads only its own shares."""
+    leaf = native(leaf)
     if not isinstance(mesh, Mesh) or not isinstance(leaf, np.ndarray | Array) or _is_compiling():
         return leaf
     divided = mapped and leaf.size > 0 and len(leaf) % mesh.size == 0

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_nl.api import checks, debugging, observations, replay
-from jaxopt_nl.api.bounds import Sides, is_number_list, read_bounds
+from jaxopt_nl.api import checks, debugging, names, observations, replay
+from jaxopt_nl.api.bounds import Sides, check_fixed, is_number_list, read_bounds
 from jaxopt_nl.api.cache import wrap
-from jaxopt_nl.api.columns import as_numbers, is_column, unmasked
+from jaxopt_nl.api.columns import as_numbers, as_parameters, is_column, refuse_dates, unmasked
+from jaxopt_nl.api.fit_solution import Estimator
 from jaxopt_nl.api.survey import FEW_UNKNOWNS
 from jaxopt_nl.engine.layout import Layout
-from jaxopt_nl.engine.losses import LOSSES
+from jaxopt_nl.engine.losses import LOSSES, Named
 from jaxopt_nl.engine.problem import Kind
 from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.linalg.control import tracks_variation
@@ -29,12 +30,16 @@ class Call:
     """Everything that the user passed.
 
     Attributes:
+        estimator: For a fit, where its covariance comes from.
+        negated: Whether `fun` is a log-likelihood, whose negated sum is the objective.
+        fixed: Which entries of the flat `x0` are held there, or None.
         version: None until the functions have been recorded. Then it is what, beside the other
             fields, identifies the compiled call.
     """
 
     kind: Kind = dataclasses.field(metadata={"static": True})
-    loss: str = dataclasses.field(metadata={"static": True})
+    estimator: Estimator | None = dataclasses.field(default=None, metadata={"static": True})
+    negated: bool = dataclasses.field(default=False, metadata={"static": True})
     has_aux: bool = dataclasses.field(metadata={"static": True})
     history: bool = dataclasses.field(metadata={"static": True})
     history_steps: int | None = dataclasses.field(metadata={"static": True})
@@ -42,9 +47,11 @@ class Call:
     x0: Any
     args: tuple[Any, ...]
     bounds: Sides | None
+    fixed: Any
     eq: Any
     ineq: Any
     quadratic: Any
+    loss: Any
     f_scale: Any
     solver: Solver | None
     tol: Any
@@ -62,10 +69,11 @@ def describe(
     args: Any = (),
     *,
     bounds: Any = None,
+    fixed: Any = None,
     eq: Any = None,
     ineq: Any = None,
     quadratic: Any = None,
-    loss: str = "linear",
+    loss: Any = "linear",
     f_scale: Any = 1.0,
     solver: Any = None,
     tol: Any = None,
@@ -77,25 +85,34 @@ def describe(
     derivative: Any = None,
 ) -> Call:
     """Check the arguments of a front door."""
-    if not isinstance(loss, str) or loss not in LOSSES:
-        raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}, not {loss!r}.")
+    if not callable(loss) and (not isinstance(loss, str) or loss not in LOSSES):
+        raise ValueError(
+            f"loss must be one of {', '.join(map(repr, LOSSES))}, a function, or in curve_fit "
+            f"'poisson'; not {loss!r}."
+        )
     if derivative is not None and not isinstance(derivative, Implicit):
         raise TypeError(f"derivative must be an nl.Implicit(...) or None, not {derivative!r}.")
-    x0, args, bounds = unmasked("x0", x0), unmasked("args", args), unmasked("bounds", bounds)
+    x0, args = as_parameters("x0", x0), unmasked("args", args)
+    refuse_dates("x0", x0)
+    sides = read_bounds(bounds, x0, ("lb", "ub") if kind is Kind.QP else None)
+    held = None
+    if fixed := names.listed("fixed", fixed):
+        check_fixed(held := names.chosen("fixed", fixed, x0), sides, x0)
     fun, eq, ineq = unmasked("The data of a function", (fun, eq, ineq))
     max_steps = checks.step_limit(max_steps)
     if checks.flag("history", history) and not checks.is_concrete(max_steps):
         raise TypeError("history=True needs max_steps as a Python integer, to size the history.")
     return Call(
         kind=kind,
-        loss=loss,
+        loss=loss if callable(loss) else Named(loss),
         has_aux=checks.flag("has_aux", has_aux),
         history=bool(history),
         history_steps=max_steps if history else None,
         fun=checks.function(function_name(kind), fun, optional=kind is Kind.QP),
         x0=x0,
         args=args if type(args) is tuple else (args,),
-        bounds=read_bounds(bounds, x0, ("lb", "ub") if kind is Kind.QP else None),
+        bounds=sides,
+        fixed=held,
         eq=checks.function("eq", eq),
         ineq=checks.function("ineq", ineq),
         quadratic=quadratic,
@@ -168,14 +185,17 @@ def _with_records(call: Call, layout: Layout, example: Callable[[Any, Any], Any]
     pairs = zip(jax.tree.leaves(call.x0), layout.slots, strict=True)
     x = layout.structure.unflatten(v if slot is None else example(v, slot) for v, slot in pairs)
     record = functools.partial(replay.record, sparse=layout.size >= FEW_UNKNOWNS)
+    if callable(call.loss):
+        square = example(0.0, jax.ShapeDtypeStruct((), layout.dtype))
+        call = dataclasses.replace(call, loss=replay.record("loss", call.loss, square))
     if call.fun is observations.residual:
         return dataclasses.replace(
             call, args=observations.recorded(record, x, *call.args), version=()
         )
-    names = {"fun": function_name(call.kind), "eq": "eq", "ineq": "ineq"}
+    main = "log_likelihood" if call.negated else function_name(call.kind)
     records = {
         field: record(name, getattr(call, field), x, *call.args)
-        for field, name in names.items()
+        for field, name in {"fun": main, "eq": "eq", "ineq": "ineq"}.items()
         if getattr(call, field) is not None
     }
     return dataclasses.replace(call, args=(*replay.arrays_of(call.args),), version=(), **records)
@@ -216,4 +236,4 @@ def _is_weak_integer(leaf: Any) -> bool:
 
 def _stack(numbers: Any) -> Any:
     with jax.numpy_dtype_promotion("standard"):
-        return jnp.asarray(list(numbers))
+        return jnp.asarray(jax.tree.leaves(numbers))

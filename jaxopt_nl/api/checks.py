@@ -40,6 +40,13 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> Any:
     return value
 
 
+def probability(name: str, value: Any) -> Any:
+    """A real scalar between zero and one, traced or not."""
+    if positive(name, value) is None or (is_concrete(value) and value >= 1):
+        raise ValueError(f"{name} must be between 0 and 1, such as 0.95, not {value}.")
+    return value
+
+
 def step_limit(value: Any) -> Any:
     """A whole number of steps, traced or not, or None."""
     if positive("max_steps", value, or_zero=True) is None or not is_concrete(value):

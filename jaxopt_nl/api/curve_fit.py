@@ -1,6 +1,7 @@
-"""`curve_fit`: least squares on data, with the uncertainty of the parameters."""
+"""`curve_fit`: a model against measurements or counts, with the uncertainty of the parameters."""
 
 import dataclasses
+import numbers
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -8,54 +9,35 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxopt_nl.api import checks, observations
-from jaxopt_nl.api.cache import call_compiled
-from jaxopt_nl.api.call import Call, describe, readings
-from jaxopt_nl.api.prepare import conclude, prepare
+from jaxopt_nl.api import checks, fitting, guessing, observations
+from jaxopt_nl.api.bounds import is_number_list
+from jaxopt_nl.api.call import Call, describe
+from jaxopt_nl.api.columns import as_parameters
+from jaxopt_nl.api.fit_solution import Estimator, FitSolution
+from jaxopt_nl.engine.layout import is_numeric
 from jaxopt_nl.engine.losses import Loss
-from jaxopt_nl.engine.problem import DENSE_LIMIT, Kind
+from jaxopt_nl.engine.problem import Kind
 from jaxopt_nl.engine.solution import Iterate, Solution
 from jaxopt_nl.engine.solver import Solver
-from jaxopt_nl.optimality.covariance import uncertainty
 from jaxopt_nl.optimality.sensitivity import Implicit
-from jaxopt_nl.runtime import pool
 
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class FitSolution(Solution):
-    """A `Solution` of `curve_fit`, whose `x` holds the parameters.
-
-    Both fields are NaN unless the fit is a success. They are infinite for a parameter that the
-    data do not determine, and zero for one that the bounds fix.
-
-    Attributes:
-        covariance: The covariance matrix of the parameters, in the order of their pytree's leaves.
-            None for a sparse fit with more than 2²⁶ samples times parameters.
-        std_error: The square root of its diagonal, shaped like the parameters.
-
-    Examples:
-        >>> fit = nl.curve_fit(lambda x, mean: mean, None, jnp.array([1.0, 3.0]), 0.0)
-        >>> print(fit.x.round(6), fit.std_error.round(6))
-        2.0 1.0
-    """
-
-    covariance: Any
-    std_error: Any
+# Stored fits name this module as the home of their class.
+__all__ = ["FitSolution", "curve_fit", "describe_curve_fit"]
 
 
 def curve_fit(
     model: Callable[..., Any],
     x: Any,
     y: ArrayLike,
-    p0: Any,
+    p0: Any = None,
     args: Any = (),
     *,
     sigma: ArrayLike | None = None,
     absolute_sigma: bool = False,
     bounds: Any = None,
+    fixed: Any = None,
     nan_policy: Literal["raise", "omit"] = "raise",
-    loss: Loss = "linear",
+    loss: Loss | Literal["poisson"] = "linear",
     f_scale: ArrayLike = 1.0,
     solver: Solver | None = None,
     tol: ArrayLike | None = None,
@@ -72,9 +54,11 @@ def curve_fit(
 
     Args:
         model: Called as `model(x, params, *args)`. It returns an array shaped like y.
-        x: The inputs: an array or any pytree.
+        x: The inputs: an array or any pytree. The model may read a data frame, or a structured
+            array, by the names of its columns.
         y: The measurements: an array, real or complex.
-        p0: The first guess of the parameters: a number, an array or a pytree.
+        p0: The first guess of the parameters: a number, an array or a pytree. A model of
+            `nl.models` makes its own.
         args: Further arguments of `model`.
         sigma: The standard deviations of y, which broadcast to it; or the covariance matrix of a
             vector y.
@@ -83,6 +67,9 @@ def curve_fit(
         nan_policy: What NaN in x, y or `sigma` means. "omit" leaves those samples out; an input
             is matched to y by its last axes or else by its first. "raise" raises, or gives
             `NOT_FINITE` if the data are traced.
+        loss: As in `least_squares`, or "poisson" for the maximum-likelihood fit of counts y with
+            means μ = model(x, params) ≥ 0. Then `fun` is half the deviance, Σ μ - y - y log(μ/y),
+            and the covariance is the inverse of the Fisher information Σ ∇μ∇μ'/μ.
 
     Returns:
         A `FitSolution`: the `Solution`, with `covariance` and `std_error`.
@@ -95,43 +82,54 @@ def curve_fit(
         >>> print(f"{fit.x['rate']:.2f} ± {fit.std_error['rate']:.2f}")
         0.68 ± 0.06
     """
+    return fitting.fit(describe_curve_fit(**locals()))
+
+
+def describe_curve_fit(
+    model: Any,
+    x: Any,
+    y: Any,
+    p0: Any = None,
+    args: Any = (),
+    *,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    nan_policy: str = "raise",
+    loss: Any = "linear",
+    **common: Any,
+) -> Call:
+    """Check the arguments of `curve_fit`."""
     checks.function("model", model, optional=False)
-    data = observations.check(x, y, sigma, nan_policy)
-    absolute_sigma = checks.flag("absolute_sigma", absolute_sigma)
-    call = describe(
-        Kind.LEAST_SQUARES,
-        observations.residual,
-        p0,
-        (model, (*data, nan_policy), absolute_sigma, *(args if type(args) is tuple else (args,))),
-        bounds=bounds,
-        loss=loss,
-        f_scale=f_scale,
-        solver=solver,
-        tol=tol,
-        max_steps=max_steps,
-        warm_start=warm_start,
-        history=history,
-        callback=callback,
-        derivative=derivative,
-    )
-    return call_compiled(_fit, readings(call))
+    args, p0 = args if type(args) is tuple else (args,), as_parameters("p0", p0)
+    x, y, sigma = observations.check(x, y, sigma, nan_policy, _use(model, p0, args))
+    known = checks.flag("absolute_sigma", absolute_sigma)
+    estimator = Estimator.KNOWN_NOISE if known else Estimator.ESTIMATED_NOISE
+    if counts := isinstance(loss, str) and loss == "poisson":
+        observations.check_counts(y, sigma)
+        if not (isinstance(scale := common.get("f_scale", 1), numbers.Real) and scale == 1):
+            raise ValueError("loss='poisson' takes no f_scale, which is for the robust losses.")
+        estimator, loss = Estimator.POISSON, "linear"
+    if isinstance(model, guessing.Guessing):
+        p0 = model.guess(x, y, counts=counts) if p0 is None else p0
+        common |= guessing.completed(model, common.get("bounds"), common.get("fixed"), counts)
+    elif p0 is None:
+        raise TypeError("curve_fit needs p0, unless the model is one of nl.models.")
+    given = (model, (x, y, sigma, nan_policy), *args)
+    call = describe(Kind.LEAST_SQUARES, observations.residual, p0, given, loss=loss, **common)
+    return dataclasses.replace(call, estimator=estimator)
 
 
-def _fit(call: Call) -> FitSolution:
-    model, given, absolute_sigma, *args = call.args
-    data = observations.gather(*given)
-    prepared = prepare(dataclasses.replace(call, args=(model, data, *args)))
-    problem = prepared.machine.problem
-    if problem.structure is None and max(problem.m_residual, problem.n) * problem.n > DENSE_LIMIT:
-        raise ValueError(
-            f"The covariance of {problem.n} parameters from {problem.m_residual} samples needs a "
-            f"matrix past the limit of {DENSE_LIMIT} entries: use least_squares instead."
-        )
-    solution = conclude(prepared, pool.run(prepared.machine))
-    samples: Any = problem.m_residual
-    if data.used is not None:
-        samples = samples // data.y.size * jnp.sum(data.used, dtype=jnp.int32)
-    with jax.default_matmul_precision("highest"):
-        x = problem.layout.flatten(solution.x, problem.dtype)
-        covariance, error = uncertainty(problem, x, solution.success, samples, absolute_sigma)
-    return FitSolution(**vars(solution), covariance=covariance, std_error=problem.unflatten(error))
+def _use(model: Any, p0: Any, args: tuple[Any, ...]) -> Callable[[Any], Any]:
+    """A trial of the model on some inputs. It may take a list or a Series `p0` as an array."""
+
+    def use(x: Any) -> Any:
+        try:
+            return model(
+                x, jax.tree.map(lambda v: jnp.asarray(v) if is_numeric(v) else v, p0), *args
+            )
+        except Exception:
+            if not is_number_list(p0):
+                raise
+            return model(x, jnp.asarray(jax.tree.leaves(p0), float), *args)
+
+    return use

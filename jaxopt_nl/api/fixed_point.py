@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxopt_nl.api import checks
+from jaxopt_nl.api import checks, names
 from jaxopt_nl.api.nonlinear import root
 from jaxopt_nl.engine.layout import is_numeric
 from jaxopt_nl.engine.solution import Iterate, Solution
@@ -22,6 +22,7 @@ def fixed_point(
     args: Any = (),
     *,
     bounds: Any = None,
+    fixed: Any = None,
     solver: Solver | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
@@ -40,8 +41,8 @@ def fixed_point(
         fun: g, called as `fun(x, *args)`. It returns a pytree shaped like x.
         x0: The start.
         args: Further arguments of `fun`.
-        solver: Any solver that `root` takes. None is `Anderson()`, or with bounds the default
-            of `root`.
+        solver: Any solver that `root` takes. None is `Anderson()`, or with `bounds` or `fixed`
+            the default of `root`.
 
     Returns:
         The `Solution`, whose `residual` is g(x) - x.
@@ -54,7 +55,7 @@ def fixed_point(
     """
     options = dict(locals())
     checks.function("fun", options.pop("fun"), optional=False)
-    if solver is None and bounds is None:
+    if solver is None and bounds is None and not names.listed("fixed", fixed):
         options["solver"] = Anderson()
     return root(jax.tree_util.Partial(_displacement, fun, has_aux), **options)
 

@@ -60,6 +60,7 @@ def multistart(
     samples: int | None = None,
     kind: Literal["minimize", "least_squares", "root"] = "minimize",
     bounds: Any = None,
+    fixed: Any = None,
     eq: Callable[..., Any] | None = None,
     ineq: Callable[..., Any] | None = None,
     loss: Loss = "linear",
@@ -88,6 +89,7 @@ def multistart(
             bounds. An infinite side counts as lying 2 max(|x0|, 1) from `x0`.
         samples: With `key`, the number of starts: 64 by default.
         kind: Which function to run from each start.
+        fixed: The names of the unknowns to hold at their values in the first start.
 
     Returns:
         A `MultistartSolution`: the best `Solution`, with all of them in `runs`.
@@ -113,6 +115,7 @@ def multistart(
         x0,
         args,
         bounds=bounds,
+        fixed=fixed,
         eq=eq,
         ineq=ineq,
         loss=loss,

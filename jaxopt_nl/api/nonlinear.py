@@ -20,6 +20,7 @@ def minimize(
     args: Any = (),
     *,
     bounds: Any = None,
+    fixed: Any = None,
     eq: Callable[..., Any] | None = None,
     ineq: Callable[..., Any] | None = None,
     solver: Solver | None = None,
@@ -43,7 +44,9 @@ def minimize(
         args: Further arguments of `fun`, `eq` and `ineq`: a tuple of pytrees, which may hold
             strings and other objects. Anything else counts as one argument.
         bounds: The tuple (lower, upper). Each side is None, a number, or a prefix of `x0`.
+            Or a dictionary from names to pairs, as in `{"tau": (0, None), "peak.width": (1, 5)}`.
             No function is evaluated outside the bounds.
+        fixed: The names of the unknowns to hold at their values in `x0`; for an array, indices.
         eq: Equality constraints `eq(x, *args) = 0`, returning an array or a pytree.
         ineq: Inequality constraints `ineq(x, *args) >= 0`, likewise.
         solver: The method, such as `nl.LBFGS(memory=20)`. None chooses by kind and size.
@@ -75,6 +78,7 @@ def least_squares(
     args: Any = (),
     *,
     bounds: Any = None,
+    fixed: Any = None,
     eq: Callable[..., Any] | None = None,
     ineq: Callable[..., Any] | None = None,
     loss: Loss = "linear",
@@ -97,7 +101,8 @@ def least_squares(
         x0: The start.
         args: Further arguments of the functions.
         loss: ρ(z): "linear" z, "soft_l1" 2(√(1 + z) - 1), "huber" z up to 1 and then 2√z - 1,
-            "cauchy" ln(1 + z), or "arctan" arctan z.
+            "cauchy" ln(1 + z), or "arctan" arctan z. Or a rising function of one number z, from
+            which ρ(0) is subtracted.
         f_scale: s, the size of residual beyond which a robust loss sees an outlier.
 
     Returns:
@@ -120,6 +125,7 @@ def root(
     args: Any = (),
     *,
     bounds: Any = None,
+    fixed: Any = None,
     solver: Solver | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,

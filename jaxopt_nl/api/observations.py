@@ -1,5 +1,6 @@
 """The data of `curve_fit`: checked, with gaps closed, and turned into weighted residuals."""
 
+import datetime
 import decimal
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxopt_nl.api.checks import is_concrete
-from jaxopt_nl.api.columns import as_numbers, is_column
+from jaxopt_nl.api.columns import as_numbers, as_table, column_names, is_column, refuse_dates
 from jaxopt_nl.api.replay import arrays_of
 from jaxopt_nl.engine.layout import is_numeric
 from jaxopt_nl.tracing.lapack import call_guarded
@@ -35,16 +36,18 @@ class Observations(NamedTuple):
     factor: Array | None
 
 
-def check(x: Any, y: Any, sigma: Any, nan_policy: str) -> tuple[Any, Any, Any]:
-    """x, y and sigma with lists of numbers made arrays. Raises for faults that are known now."""
+def check(
+    x: Any, y: Any, sigma: Any, nan_policy: str, use: Callable[[Any], Any] | None = None
+) -> tuple[Any, Any, Any]:
+    """x, y and sigma with lists of numbers made arrays. Raises for faults that are known now.
+
+    Of a data frame x, the columns that `use(x)` reads by name remain. Without `use` it is kept.
+    """
     if nan_policy not in ("raise", "omit"):
         raise ValueError(f"nan_policy must be 'raise' or 'omit', not {nan_policy!r}.")
-    x = (
-        _as_array(x)
-        if _is_table(x)
-        else jax.tree.map(lambda v: as_numbers(v) if is_column(v) else v, x)
-    )
-    y, sigma = _as_array(y), None if sigma is None else _as_array(sigma)
+    x, y, sigma = _inputs(x, use), _as_array(y), None if sigma is None else _as_array(sigma)
+    for name, value in (("x", x), ("y", y), ("sigma", sigma)):
+        refuse_dates(name, value)
     for name, value in (("y", y), ("sigma", sigma)):
         if value is not None and not is_numeric(value):
             raise TypeError(f"{name} must be an array of numbers, not of {value.dtype}.")
@@ -70,6 +73,17 @@ def check(x: Any, y: Any, sigma: Any, nan_policy: str) -> tuple[Any, Any, Any]:
     if known and full:
         _check_covariance(np.asarray(sigma), y)
     return x, y, sigma
+
+
+def check_counts(y: Any, sigma: Any) -> None:
+    """Refuse data that are known not to be Poisson counts."""
+    if sigma is not None:
+        raise ValueError("loss='poisson' takes no sigma: the variance of a count is its mean.")
+    if np.iscomplexobj(y) or (is_concrete(y) and (np.asarray(y) < 0).any()):
+        raise ValueError(
+            "loss='poisson' needs counts, but y has negative or complex values: put the background "
+            "in the model instead of subtracting it."
+        )
 
 
 def gather(x: Any, y: Array, sigma: Array | None, nan_policy: str) -> Observations:
@@ -102,24 +116,50 @@ def gather(x: Any, y: Array, sigma: Array | None, nan_policy: str) -> Observatio
 
 def residual(params: Any, model: Callable[..., Any], data: Observations, *args: Any) -> Array:
     """(model(x, params) - y)/σ, which is zero at omitted samples."""
-    predicted = model(data.x, params, *args)
-    if not is_numeric(predicted) or np.shape(predicted) not in ((), data.y.shape):
-        found = np.shape(predicted) if is_numeric(predicted) else type(predicted).__name__
-        raise ValueError(f"model must return an array shaped like y, {data.y.shape}, not {found}.")
+    predicted = _predicted(params, model, data, *args)
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        r = (predicted if data.used is None else jnp.where(data.used, predicted, 0)) - data.y
+        r = predicted - data.y
         if data.factor is not None:
             return solve_triangular(data.factor.astype(r.dtype), r, lower=True)
         return r if data.weight is None else r * data.weight
 
 
+def expected_counts(
+    params: Any, model: Callable[..., Any], data: Observations, *args: Any
+) -> Array:
+    """model(x, params) in the shape of y, and zero at omitted samples."""
+    predicted = _predicted(params, model, data, *args)
+    if np.iscomplexobj(predicted):
+        raise TypeError("With loss='poisson', model must return real expected counts.")
+    return jnp.broadcast_to(predicted, data.y.shape)
+
+
+def _predicted(params: Any, model: Callable[..., Any], data: Observations, *args: Any) -> Any:
+    predicted = model(data.x, params, *args)
+    if not is_numeric(predicted) or np.shape(predicted) not in ((), data.y.shape):
+        found = np.shape(predicted) if is_numeric(predicted) else type(predicted).__name__
+        raise ValueError(f"model must return an array shaped like y, {data.y.shape}, not {found}.")
+    return predicted if data.used is None else jnp.where(data.used, predicted, 0)
+
+
 def recorded(
-    record: Any, params: Any, model: Any, data: tuple[Any, ...], absolute: Any, *args: Any
+    record: Any, params: Any, model: Any, data: tuple[Any, ...], *args: Any
 ) -> tuple[Any, ...]:
     """The `args` of a fit's call, with the model replaced by `record(name, model, *arguments)`."""
     x, *others = data
     model = record("model", model, x, params, *args)
-    return model, (arrays_of(x), *others), absolute, *arrays_of(args)
+    return model, (arrays_of(x), *others), *arrays_of(args)
+
+
+def _inputs(x: Any, use: Callable[[Any], Any] | None) -> Any:
+    if column_names(x) is not None:
+        if use is None:
+            return x
+        if (table := as_table(x, use)) is not None:
+            return table
+    if _is_table(x):
+        return _as_array(x)
+    return jax.tree.map(lambda v: as_numbers(v) if is_column(v) else v, x)
 
 
 def _as_array(value: Any) -> Any:
@@ -157,7 +197,8 @@ def _is_table(x: Any) -> bool:
 
 
 def _is_number(value: Any) -> bool:
-    return np.ndim(value) == 0 if is_numeric(value) else isinstance(value, decimal.Decimal)
+    others = decimal.Decimal | datetime.date | datetime.timedelta | np.datetime64
+    return np.ndim(value) == 0 if is_numeric(value) else isinstance(value, others)
 
 
 def _is_covariance(sigma: Array, y: Array) -> bool:

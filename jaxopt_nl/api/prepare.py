@@ -16,7 +16,7 @@ from jaxopt_nl.api.matrices import densified, flat_quadratic
 from jaxopt_nl.api.minibatch import with_minibatches
 from jaxopt_nl.api.survey import survey
 from jaxopt_nl.engine import errors
-from jaxopt_nl.engine.layout import Layout
+from jaxopt_nl.engine.layout import Layout, is_numeric
 from jaxopt_nl.engine.loop import Machine, Outcome
 from jaxopt_nl.engine.problem import DENSE_LIMIT, Duals, Kind, Problem
 from jaxopt_nl.engine.solution import Diagnosis, Multipliers, Solution
@@ -71,7 +71,7 @@ def prepare(call: Call) -> Prepared:
     structure = survey(problem, call.solver, x0).structure
     problem = dataclasses.replace(problem, structure=structure) if structure else densified(problem)
     solver = defaults.choose(problem) if call.solver is None else call.solver
-    _check_fit(solver, problem)
+    _check_fit(solver, problem, call.fixed is not None)
     if solver.minibatch is not None:
         problem = with_minibatches(problem, call, x0, solver.minibatch)
 
@@ -154,6 +154,9 @@ def flat_problem(call: Call, layout: Layout, x0: Array) -> tuple[Problem, dict[s
     if eps > 1e-6:
         raise TypeError("The functions return half precision, too coarse to solve in: use float32.")
     lower, upper = _flat_bounds(call, layout, dtype)
+    if call.fixed is not None:  # A start outside the bounds makes them cross.
+        lower = jnp.where(call.fixed & ~(x0 < lower), x0, lower)
+        upper = jnp.where(call.fixed & ~(x0 > upper), x0, upper)
     tol = defaults.tolerance(call.kind, eps) if call.tol is None else call.tol
     problem = Problem(
         kind=call.kind,
@@ -162,9 +165,9 @@ def flat_problem(call: Call, layout: Layout, x0: Array) -> tuple[Problem, dict[s
         m_residual=0 if call.kind is Kind.MINIMIZE else sizes.get("fun", 0),
         m_eq=sizes.get("eq", 0),
         m_ineq=sizes.get("ineq", 0),
-        bounded=call.bounds is not None,
+        bounded=call.bounds is not None or call.fixed is not None,
         eps=eps,
-        loss=call.loss,
+        loss=_flat_loss(call.loss, sizes.get("fun", 0), dtype),
         f_scale=jnp.asarray(call.f_scale, dtype),
         lower=lower,
         upper=upper,
@@ -175,6 +178,24 @@ def flat_problem(call: Call, layout: Layout, x0: Array) -> tuple[Problem, dict[s
         given_quadratic=quadratic,
     )
     return problem, layouts
+
+
+def _flat_loss(loss: Any, size: int, dtype: Any) -> Any:
+    """The loss with its data in the problem's dtype. The user's ρ is traced for all residuals."""
+    if not callable(loss):
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), loss)
+
+    def rho(square: Array) -> Array:
+        value = loss(square)
+        if not is_numeric(value) or np.ndim(value) or np.iscomplexobj(value):
+            raise TypeError("loss must map one squared residual z to one real number ρ(z).")
+        return value
+
+    def every(squares: Array) -> Array:
+        return jax.vmap(rho)(squares) - rho(jnp.zeros((), dtype))
+
+    squares = jnp.zeros(size, dtype)
+    return flatten_function("loss", every, (), Layout.of(squares), squares).function
 
 
 def _flat_bounds(call: Call, layout: Layout, dtype: Any) -> tuple[Array, Array]:
@@ -191,7 +212,7 @@ def _flat_bounds(call: Call, layout: Layout, dtype: Any) -> tuple[Array, Array]:
     return flat(call.bounds[0]), flat(call.bounds[1])
 
 
-def _check_fit(solver: Solver, problem: Problem) -> None:
+def _check_fit(solver: Solver, problem: Problem, fixed: bool) -> None:
     name = type(solver).__name__
     if problem.kind not in solver.kinds:
         doors = " and ".join(sorted(kind.value for kind in solver.kinds))
@@ -200,6 +221,7 @@ def _check_fit(solver: Solver, problem: Problem) -> None:
     refused = [what for what, present in given.items() if present and what not in solver.supports]
     if refused:
         able = type(defaults.choose(problem)).__name__
+        refused += ["fixed"] * (fixed and "bounds" in refused)
         raise ValueError(
             f"solver={name} cannot honour {' or '.join(refused)}: use {able}, or solver=None."
         )

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxopt_nl.api import checks
 from jaxopt_nl.api.call import Call, describe
-from jaxopt_nl.api.columns import unmasked
+from jaxopt_nl.api.columns import native, unmasked
 from jaxopt_nl.api.matrices import read_sparse
 from jaxopt_nl.api.prepare import solve
 from jaxopt_nl.api.smoothing import solve_smoothed
@@ -145,7 +145,7 @@ def _array(name: str, value: Any) -> Any:
     if not isinstance(value, jax.Array):
         value = unmasked(name, value)
         concrete = all(map(checks.is_concrete, jax.tree.leaves(value)))
-        value = np.asarray(value) if concrete else jnp.asarray(value)
+        value = native(np.asarray(value)) if concrete else jnp.asarray(value)
     if not is_numeric(value) or np.iscomplexobj(value):
         raise TypeError(f"{name} must hold real numbers, not {value.dtype}.")
     return value

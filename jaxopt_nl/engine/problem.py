@@ -18,6 +18,8 @@ from jaxopt_nl.tracing.jacobians import hessian, value_and_jacobian
 DENSE_LIMIT = 2**26
 """The most entries that a dense method may put in one matrix (8192 by 8192)."""
 
+_LINEAR = losses.Named("linear")
+
 
 class Kind(enum.Enum):
     """Which front door a problem came through."""
@@ -104,7 +106,7 @@ class Problem:
     m_samples: int = _static(0)
     bounded: bool = _static(False)
     eps: float = _static()
-    loss: str = _static("linear")
+    loss: Any = _LINEAR
     f_scale: Array
     lower: Array
     upper: Array

@@ -114,13 +114,14 @@ class Solution:
 
     def __repr__(self) -> str:
         name = type(self).__name__
-        if not _is_readable(self.status) or not _is_readable(self.fun):
+        if not is_readable(self.status) or not is_readable(self.fun):
             return f"{name}(x={self.x!r}, status={self.status!r})"
         lines = _describe_one(self) if np.ndim(self.status) == 0 else _describe_batch(self)
         return f"{name}" + "\n  ".join(lines)
 
 
-def _is_readable(value: Any) -> bool:
+def is_readable(value: Any) -> bool:
+    """Whether a value is an array whose numbers this process can read now."""
     if isinstance(value, jax.Array):
         return not isinstance(value, jax.core.Tracer) and value.is_fully_addressable
     return isinstance(value, np.ndarray | np.generic)
@@ -141,13 +142,13 @@ def _describe_one(solution: Solution) -> list[str]:
 
 
 def _diagnose(status: Status, diagnosis: Diagnosis | None) -> list[str]:
-    if diagnosis is None or status not in _EXAMINED or not _is_readable(diagnosis.criterion):
+    if diagnosis is None or status not in _EXAMINED or not is_readable(diagnosis.criterion):
         return []
     criterion, lines = Criterion(int(diagnosis.criterion)), []
     if criterion is not Criterion.NONE:
         label = "note" if status is Status.SUCCESS else "failed"
         lines.append(f"{label:<12}{criterion.name}: {criterion.meaning}")
-    if all(map(_is_readable, jax.tree.leaves(diagnosis.unknowns))):
+    if all(map(is_readable, jax.tree.leaves(diagnosis.unknowns))):
         names = list(itertools.islice(entry_names("x", diagnosis.unknowns), _NAMED + 1))
         listed = ", ".join(names[:_NAMED] + ["..."] * (len(names) > _NAMED))
         lines += [f"{'plateau' if status is Status.PLATEAU else 'flat':<12}{listed}"] * bool(names)
@@ -174,6 +175,6 @@ class _Brief:
     leaf: Any
 
     def __repr__(self) -> str:
-        if not _is_readable(self.leaf):
+        if not is_readable(self.leaf):
             return repr(self.leaf)
         return np.array2string(np.asarray(self.leaf), precision=6, threshold=12, separator=", ")

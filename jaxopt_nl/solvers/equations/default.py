@@ -1,5 +1,6 @@
 """The default solver for least squares and roots."""
 
+from jaxopt_nl.engine.losses import Poisson
 from jaxopt_nl.engine.problem import DENSE_LIMIT, Kind, Problem
 from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.solvers.equations.bracketing import Bracketing
@@ -21,5 +22,7 @@ def choose(problem: Problem) -> Solver:
     if min(m, n) > _LARGEST_FACTOR or 2 * m * n > DENSE_LIMIT:
         return LevenbergMarquardt(step="steihaug")
     # The secant term saves evaluations, but those of a tiny fit cost less than its upkeep.
-    secant = problem.kind is Kind.LEAST_SQUARES and m >= n and (n > 6 or m > 256)
+    # Counts cost a logarithm each, and with few of them the Fisher information is a poor Hessian.
+    costly = n > 6 or m > 256 or isinstance(problem.loss, Poisson)
+    secant = problem.kind is Kind.LEAST_SQUARES and m >= n and costly
     return LevenbergMarquardt(hessian="secant" if secant else "gauss_newton")
