@@ -19,9 +19,9 @@ def register_solutions() -> None:
         return serialization.to_state_dict(vars(solution))
 
     def restore(solution: Solution, state: dict[str, Any]) -> Solution:
-        fields = vars(solution).copy()
-        if state.get("diagnosis") is None:  # It was saved before version 0.3.
-            fields, state = fields | {"diagnosis": None}, state | {"diagnosis": None}
+        newer = vars(solution).keys() & {"diagnosis", "details"}  # They came with version 0.3.
+        absent = dict.fromkeys(name for name in newer if state.get(name) is None)
+        fields, state = vars(solution) | absent, state | absent
         return dataclasses.replace(solution, **serialization.from_state_dict(fields, state))
 
     for cls in (Solution, FitSolution, MultistartSolution):

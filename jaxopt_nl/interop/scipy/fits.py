@@ -17,6 +17,7 @@ from jaxopt_nl.api.curve_fit import FitSolution
 from jaxopt_nl.api.curve_fit import curve_fit as fit_curve
 from jaxopt_nl.api.replay import Composite, record
 from jaxopt_nl.diagnostics.table import print_iterate
+from jaxopt_nl.engine.losses import LOSSES
 from jaxopt_nl.engine.problem import DENSE_LIMIT, Kind, Problem
 from jaxopt_nl.engine.solution import Solution
 from jaxopt_nl.engine.solver import Solver
@@ -108,7 +109,7 @@ def least_squares(
         Function(fun, args, dict(kwargs or {}), read_derivative("jac", jac)),
         read_start("x0", x0),
         bounds=read_sides(bounds),
-        loss=loss,
+        loss=_named(loss),
         f_scale=f_scale,
         solver=settings.solver,
         tol=settings.tol,
@@ -169,6 +170,7 @@ def curve_fit(
     model = Model(checks.function("f", f, optional=False), read_derivative("jac", jac), transposed)
     p0 = _first_guess(f, bounds) if p0 is None else read_start("p0", p0)
     policy: Any = nan_policy or "raise"
+    _named(common.get("loss", "linear"))
     x, y, sigma = _read_data(model, xdata, ydata, sigma, p0, policy)
     fit = fit_curve(
         model,
@@ -231,8 +233,8 @@ class _Misfit(Composite):
 
 def _read_data(model: Model, x: Any, y: Any, sigma: Any, p0: Any, policy: str) -> Any:
     """The checked data, with a single measurement repeated for each value of the model."""
+    x = observations.check(x, y, None, policy, lambda x: model(x, jnp.asarray(p0 * 1.0)))[0]
     if np.size(y) == 1:
-        x = observations.check(x, y, None, policy)[0]
         predict = record("f", model, x, p0 * 1.0)
         shape = jax.eval_shape(lambda: predict(x, jnp.asarray(p0 * 1.0))).shape
         y = functions.dense(y).reshape(()) * np.ones(shape or (1,))
@@ -293,6 +295,16 @@ def _robust_covariance(fit: FitSolution, jacobian: Array, samples: Array, absolu
         scaled = covariance * 2 * fit.fun / jnp.maximum(spare, 1)
         covariance = jnp.where((spare > 0) & jnp.isfinite(covariance), scaled, jnp.inf)
     return jnp.where(fixed[:, None] | fixed[None] | ~fit.success, fit.covariance, covariance)
+
+
+def _named(loss: Any) -> str:
+    """A function as SciPy's loss returns ρ with two derivatives, unlike one of this library's."""
+    if not isinstance(loss, str) or loss not in LOSSES:
+        raise ValueError(
+            f"loss must be one of {', '.join(map(repr, LOSSES))}, not {loss!r}: for others, use "
+            "nl.least_squares or nl.curve_fit."
+        )
+    return loss
 
 
 def _first_guess(f: Callable[..., Any], bounds: Any) -> Any:
