@@ -25,7 +25,8 @@ markdown_extensions:
 nav:
   - Getting started: index.md
   - Choosing a solver: solvers.md
-  - Fitting and roots: fitting.md
+  - Fits and their uncertainty: fitting.md
+  - Least squares, roots and fixed points: roots.md
   - Constraints: constraints.md
   - Quadratic and linear programs: quadratic.md
   - Large sparse problems: sparse.md
