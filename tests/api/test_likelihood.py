@@ -72,6 +72,7 @@ def test_two_derivatives_of_the_errors_along_a_curved_equality():
     assert_allclose(twice(found), twice(exact), rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_the_error_is_differentiable_beside_a_failure():
     def total(scale):
         def fit(data):
@@ -116,6 +117,7 @@ def test_a_band_keeps_its_digits_where_the_covariance_has_none():
     assert_allclose(band, [np.sqrt(1 / 21 + d**2 / (d @ d))] * 2, rtol=5e-3)
 
 
+@pytest.mark.thorough
 def test_a_product_is_determined_where_its_factors_are_not():
     x = np.arange(1.0, 41)
     fit = nl.curve_fit(lambda x, p: p[0] * p[1] * x, x, DATA, np.ones(2), absolute_sigma=True)

@@ -58,6 +58,7 @@ def test_a_decay_matches_the_moments_of_its_counts():
     assert_allclose(fits.residual[0], decay(T, fits.x[0]) - counts[0])
 
 
+@pytest.mark.thorough
 def test_the_derivative_in_the_counts_includes_empty_bins():
     exposure, counts = np.array([1.0, 2, 3, 4]), np.array([0.0, 3, 0, 5])
 
