@@ -1,8 +1,10 @@
 """What a solver is: options, a first state, and a tick."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxopt_nl.engine.options import Options
@@ -43,6 +45,7 @@ class Report(NamedTuple):
         hold: Whether to go on although the first-order test may pass, say at a saddle. A solver
             that holds must still stop at some time.
         evals: How many points this tick evaluated.
+        spread: For a search by values, how far apart the values of its points are.
     """
 
     point: Point
@@ -52,6 +55,7 @@ class Report(NamedTuple):
     pull: Array | None = None
     hold: Any = False
     evals: Any = 1
+    spread: Any = None
 
 
 class Solver(Options, abc.ABC):
@@ -107,3 +111,34 @@ class Solver(Options, abc.ABC):
     def default_max_steps(self, problem: Problem) -> int:
         """The step limit when the user gives none."""
         return 3000
+
+
+@dataclasses.dataclass(frozen=True)
+class DirectSearch(Solver):
+    """Base class of the methods that use the values of f alone.
+
+    A tick reports the lowest point that it evaluated, without a gradient, and `STALLED` once the
+    search has converged.
+
+    Attributes:
+        max_evals: The most evaluations of f, those of the test for `SUCCESS` included.
+    """
+
+    max_evals: int | Array | None = dataclasses.field(default=None, kw_only=True)
+
+    kinds: ClassVar[frozenset[Kind]] = frozenset({Kind.MINIMIZE, Kind.LEAST_SQUARES})
+    supports: ClassVar[frozenset[str]] = frozenset({"bounds"})
+
+    def validate(self) -> None:
+        most = self.max_evals
+        if most is not None:
+            whole = isinstance(most, int | np.integer | np.ndarray | Array) and np.ndim(most) == 0
+            self.require(whole and most >= 1, "max_evals", "a positive integer or None")
+
+    def resume(self, problem: Problem, state: Any, x: Array, edges: Array) -> Any:
+        """The state from which to go on at x, with first steps like the rows of `edges`."""
+        return state
+
+    def finishers(self, problem: Problem) -> tuple[Solver | None, ...]:
+        """Solvers to run from the best point until one succeeds; None is the default solver."""
+        return ()

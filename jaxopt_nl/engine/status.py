@@ -101,6 +101,8 @@ class Criterion(enum.IntEnum):
     PLATEAU = 7
     RESOLUTION = 8
     DEGENERATE = 9
+    SPREAD = 10
+    DESCENT = 11
 
     @property
     def meaning(self) -> str:
@@ -119,6 +121,8 @@ _MEANINGS = {
     Criterion.PLATEAU: "f does not feel some unknowns here, but does farther off",
     Criterion.RESOLUTION: "a direction is too weak for the dtype, or for products, to resolve",
     Criterion.DEGENERATE: "this solution is a kink or has no curvature, so its derivative is NaN",
+    Criterion.SPREAD: "the search by values had not converged, or its test had not ended",
+    Criterion.DESCENT: "f is lower nearby, or may be along a jump",
 }
 
 

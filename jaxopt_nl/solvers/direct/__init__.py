@@ -1,0 +1,1 @@
+"""Methods that search by the values of f alone."""
