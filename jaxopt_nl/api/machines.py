@@ -10,6 +10,7 @@ from jaxopt_nl.api import defaults
 from jaxopt_nl.engine import errors
 from jaxopt_nl.engine.direct_loop import DirectMachine, Request, Ruling
 from jaxopt_nl.engine.loop import Machine, Outcome
+from jaxopt_nl.engine.penalty_loop import PenaltyMachine
 from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.engine.solver import DirectSearch, Solver, Start
 from jaxopt_nl.engine.status import Criterion, Status, is_any
@@ -26,7 +27,9 @@ def machine_for(problem: Problem, solver: Solver, start: Start, *options: Any) -
     if not isinstance(solver, DirectSearch):
         return Machine(problem, solver, start, verdict.certify, *options)
     certify = _finish if solver.finishers(problem) else poll.certify
-    return DirectMachine(problem, solver, start, certify, *options)
+    return (PenaltyMachine if problem.constrained else DirectMachine)(
+        problem, solver, start, certify, *options
+    )
 
 
 def answer(machine: Machine, options: Implicit, outcome: Outcome) -> derivative.Answer:
@@ -41,7 +44,7 @@ def _finish(problem: Problem, solver: DirectSearch, request: Request) -> Ruling:
     status, best, remarks, evals, _ = untested = poll.untested(problem, request)
     going = request.wanted & is_any(status, Status.MAX_STEPS)
     for local in solver.finishers(problem):
-        if local is None and not smoothness.has_derivatives(problem.objective, best.x):
+        if local is None and not smoothness.has_derivatives(problem.lagrangian, best.x, best.duals):
             continue
         going &= evals < request.budget
         found = _run(problem, local, best.x, going, request.budget - evals)
@@ -51,7 +54,8 @@ def _finish(problem: Problem, solver: DirectSearch, request: Request) -> Ruling:
             passes &= ~jnp.any(found.remarks.unknowns)
         decides = passes if local is None else going
         status, remarks = select(decides, (found.status, found.remarks), (status, remarks))
-        best = select(passes | (going & (found.best.value < best.value)), found.best, best)
+        lower = going & (found.best.value < best.value) & (not problem.constrained)
+        best = select(lower | (decides if problem.constrained else passes), found.best, best)
         evals, going = evals + found.evals, going & ~passes
     unfinished = is_any(request.status, Status.MAX_STEPS) & ~is_any(status, Status.UNBOUNDED)
     status, remarks = select(unfinished, (untested.status, untested.remarks), (status, remarks))

@@ -27,7 +27,7 @@ from jaxopt_nl.engine.status import Status, is_any, stop_if
 from jaxopt_nl.linalg.control import select, vary, varying_axes
 
 _RESTARTS = 100  # From points that the test has found to be lower.
-_FINISH = 10  # One part in this many of `max_evals` is kept for the finishers.
+_FINISH = 5  # One part in this many of `max_evals` is kept for the finishers.
 
 
 class Request(NamedTuple):
@@ -90,10 +90,14 @@ class DirectMachine(Machine):
     """A `Machine` that never asks for a gradient. `certify` takes a `Request` and gives a `Ruling`.
 
     Of its `Progress`, `record` is the value at the last test and `idle` counts the confirmations.
+
+    Attributes:
+        reserve: How many of the solver's `max_evals` are not for this machine.
     """
 
     solver: DirectSearch
     certify: Callable[..., Any]
+    reserve: int = 0
 
     def settle(self, state: State) -> State:
         """Test the best point if the status awaits that, and resume from a lower one."""
@@ -137,7 +141,10 @@ class DirectMachine(Machine):
         keep = (first | finite) & (point.value < outcome.best.value)
         x, value = select(keep, point[:2], outcome.best[:2])
         zero = jnp.zeros_like(value)
-        best = outcome.best._replace(x=x, value=value, optimality=report.spread, violation=zero)
+        violation = outcome.best.violation if problem.constrained else zero
+        best = outcome.best._replace(
+            x=x, value=value, optimality=report.spread, violation=violation
+        )
 
         accepted, cost = first | jnp.asarray(report.accepted), jnp.asarray(report.evals, jnp.int32)
         steps, evals = outcome.steps + (accepted & ~first).astype(jnp.int32), outcome.evals + cost
@@ -161,4 +168,6 @@ class DirectMachine(Machine):
 
     def _budget(self) -> Array:
         most = self.solver.max_evals
-        return jnp.asarray(np.iinfo(np.int32).max if most is None else most, jnp.int32)
+        return (
+            jnp.asarray(np.iinfo(np.int32).max if most is None else most, jnp.int32) - self.reserve
+        )

@@ -127,7 +127,7 @@ class DirectSearch(Solver):
     max_evals: int | Array | None = dataclasses.field(default=None, kw_only=True)
 
     kinds: ClassVar[frozenset[Kind]] = frozenset({Kind.MINIMIZE, Kind.LEAST_SQUARES})
-    supports: ClassVar[frozenset[str]] = frozenset({"bounds"})
+    supports: ClassVar[frozenset[str]] = frozenset({"bounds", "eq", "ineq"})
 
     def validate(self) -> None:
         most = self.max_evals

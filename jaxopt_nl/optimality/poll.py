@@ -112,6 +112,7 @@ def untested(problem: Problem, request: Request) -> Ruling:
     best, origin = request.best, request.origin
     escaped = has_escaped(problem, best.x, origin.x)
     status = stop_if(
+        (is_any(request.status, Status.UNBOUNDED), Status.UNBOUNDED),
         (escaped & has_collapsed(best.value, origin), Status.UNBOUNDED),
         (escaped, Status.PLATEAU),
         (True, Status.MAX_STEPS),

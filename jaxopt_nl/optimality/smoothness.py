@@ -3,6 +3,7 @@
 Nothing here is traced until a derivative is asked for, so a plain solve never differentiates f.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from jax.custom_derivatives import zero_from_primal
 
 from jaxopt_nl.engine.direct_loop import typical_sizes
 from jaxopt_nl.engine.loop import Candidate, Origin, Outcome
-from jaxopt_nl.engine.problem import Problem
+from jaxopt_nl.engine.problem import Duals, Problem
 from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.engine.status import Criterion, Status, is_any
 from jaxopt_nl.linalg.control import select
@@ -56,7 +57,10 @@ def answer(
         def problem_with(data: list[Array]) -> Problem:
             return jax.tree.unflatten(structure, replaced(leaves, moving, data))[0]
 
-        if not has_derivatives(lambda data, x: problem_with(data).objective(x), data, x0):
+        def lagrangian(data: list[Array], x: Array, duals: Duals) -> Array:
+            return problem_with(data).lagrangian(x, duals)
+
+        if not has_derivatives(lagrangian, data, x0, outcome.best.duals):
             failed = is_any(outcome.status, Status.SUCCESS) | (options.failure != "zero")
             return found, undefined(failed, jax.tree.map(zero_from_primal, found), change)
         with jax.default_matmul_precision("highest"):
@@ -84,29 +88,31 @@ def _examined(problem: Problem, solver: Solver, outcome: Outcome, x0: Array) -> 
     x, sizes = found.best.x, jnp.maximum(jnp.abs(best.x), sizes)
     smooth = is_any(found.status, Status.SUCCESS) & is_any(found.remarks.criterion, Criterion.NONE)
     smooth &= jnp.all(jnp.abs(x - best.x) <= jnp.maximum(problem.tol, problem.eps) ** 0.25 * sizes)
-    smooth &= _values_follow_model(problem, x, sizes)
+    smooth &= _values_follow_model(problem, x, found.best.duals, sizes)
     criterion = jnp.where(smooth, found.remarks.criterion, int(Criterion.DEGENERATE))
     return outcome._replace(
         best=select(smooth, found.best, best), remarks=found.remarks._replace(criterion=criterion)
     )
 
 
-def _values_follow_model(problem: Problem, x: Array, sizes: Array) -> Array:
-    """Whether second differences of f agree with autodiff's curvature along each unknown.
+def _values_follow_model(problem: Problem, x: Array, duals: Duals, sizes: Array) -> Array:
+    """Whether second differences of the Lagrangian agree with autodiff along each unknown.
 
     Autodiff gives a slope even on a kink, and sees nothing of a rounded term. A kink outweighs the
     curvature at short lengths, so the two must agree at one that is barely above the noise.
     """
-    value, room = problem.objective(x), jnp.minimum(x - problem.lower, problem.upper - x)
+    f = functools.partial(problem.lagrangian, duals=duals)
+    value, room = f(x), jnp.minimum(x - problem.lower, problem.upper - x)
+    slopes = jnp.abs(jax.grad(problem.objective)(x))
     shares = jnp.asarray([4.0**-k for k in range(1, 24) if 8.0**-k > problem.eps], x.dtype)
 
     def along(i: Array) -> Array:
         way = jnp.where(jnp.arange(x.size, dtype=jnp.int32) == i, jnp.minimum(sizes, room), 0.0)
-        curvature = way @ jax.jvp(jax.grad(problem.objective), (x,), (way,))[1]
-        values = lax.map(lambda t: problem.objective(x + t * way), jnp.append(shares, -shares))
+        curvature = way @ jax.jvp(jax.grad(f), (x,), (way,))[1]
+        values = lax.map(lambda t: f(x + t * way), jnp.append(shares, -shares))
         bend, model = jnp.sum(values.reshape(2, -1) - value, 0), shares**2 * curvature
-        noise = ROUNDINGS * problem.eps * (jnp.abs(value) + jnp.abs(curvature))
-        agrees = (jnp.abs(bend - model) < model / 4) & (model <= 256 * noise)
+        noise = ROUNDINGS * problem.eps * (jnp.abs(value) + slopes @ sizes + jnp.abs(curvature))
+        agrees = (jnp.abs(bend - model) < jnp.abs(model) / 4) & (jnp.abs(model) <= 256 * noise)
         return jnp.any(agrees) | jnp.all(jnp.abs(bend - model) <= noise)
 
     return jnp.all(lax.map(along, jnp.arange(x.size, dtype=jnp.int32)))

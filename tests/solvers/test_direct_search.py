@@ -1,4 +1,4 @@
-"""Nelder-Mead and differential evolution: their steps, what their success means, their derivative."""
+"""Nelder-Mead and differential evolution: their steps, verdict and derivative."""
 
 import functools
 import pickle
@@ -172,6 +172,34 @@ def test_the_derivative_is_implicit_where_f_is_smooth_and_nan_elsewhere(solver, 
     slopes, success = jax.vmap(jax.grad(solve, has_aux=True))(p, np.arange(5))
     assert success.all()
     np.testing.assert_allclose(slopes, [3, np.nan, np.nan, np.nan, 4], np.finfo(dtype).eps ** 0.4)
+
+
+@thorough
+@pytest.mark.parametrize(
+    "solver, dtype",
+    [(nl.NelderMead(), "float64"), (nl.NelderMead(), "float32"), (BY_VALUES, "float64")],
+)
+def test_constraints_in_any_units_and_constraints_that_conflict(solver, dtype):
+    def solve(cost, unit, area):
+        f, x0 = lambda x: cost * x.sum() / unit, unit * np.array([1, 0.5, 2], dtype)
+        rows = dict(eq=lambda x: x[2] - x[0], ineq=lambda x: area * unit**2 - x @ x)
+        return nl.minimize(f, x0, **rows, bounds=(-9 * unit, 9 * unit), solver=solver)
+
+    cost, unit, area = np.array([[1, 1e-9, 1e9, 1], [1, 1e6, 1e-6, 1], [3, 3, 3, -1]], dtype)
+    found, tol = jax.vmap(solve)(cost, unit, area), np.finfo(dtype).eps ** 0.35
+    assert found.status.tolist() == [Status.SUCCESS] * 3 + [Status.INFEASIBLE]
+    np.testing.assert_allclose(np.asarray(found.x)[:3] / unit[:3, None], -1, tol)
+    np.testing.assert_allclose(found.fun[:3], -3 * cost[:3], tol / 10)
+    if dtype == "float64":
+        np.testing.assert_allclose(found.multipliers.ineq[:3], (cost / unit**2)[:3] / 2, 1e-3)
+
+
+@thorough
+def test_a_penalty_too_weak_for_a_cubic_is_raised():
+    box = lambda x: jnp.append(1 - x, x)
+    start = np.array([0.1, 0.2])
+    found = nl.minimize(lambda x: -jnp.sum(x**3), start, ineq=box, solver=nl.NelderMead())
+    assert found.success and np.allclose(found.x, 1, atol=1e-7)
 
 
 def rastrigin(x):

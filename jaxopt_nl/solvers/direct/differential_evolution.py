@@ -18,9 +18,9 @@ from jaxopt_nl.linalg.dense import divide
 from jaxopt_nl.parts.sampling import latin_hypercube, sampling_box, uniform
 from jaxopt_nl.solvers.direct.nelder_mead import NelderMead
 
-_ELITE = 0.2  # The share of the population that others move towards.
-_LEARNING = 0.1
-_GATHERED = 1e-3
+_ELITE = 0.15  # The share of the population that others move towards.
+_LEARNING = 0.2  # The weight of one generation in the means of F and CR.
+_GATHERED = 1e-3  # Of the size of x.
 _PATIENCE = 50  # Generations for which a population goes on while all its values are equal.
 
 
@@ -36,7 +36,7 @@ class _State(NamedTuple):
 class DifferentialEvolution(DirectSearch):
     """Look for the global minimum with a population, which is evaluated as one batch.
 
-    In a step each member x gets the mutant x + F(e - x) + F(a - b), with e from the best fifth and
+    In a step each member x gets the mutant x + F(e - x) + F(a - b), with e from the best 15% and
     a and b from all. A trial takes each entry from the mutant with probability CR, and replaces x
     unless it is higher. F and CR are drawn around means that follow the trials which succeed
     (Zhang and Sanderson's JADE, 2009).
@@ -45,16 +45,16 @@ class DifferentialEvolution(DirectSearch):
     lying 2 max(|x0|, 1) from `x0`, and may be passed later. Once the population has gathered, a
     local solve finishes its best point: the default solver if f has derivatives, and `NelderMead`
     if it has none or that solve fails. `SUCCESS` says that x is a local minimum, and that no
-    member was lower.
+    member was lower. Under constraints the population is ranked with a stiff penalty.
 
     Attributes:
-        population: The number of members, by default 10n and at least 30; or the first members
+        population: The number of members, by default 5n and at least 25; or the first members
             themselves as flat rows, in place of `x0`.
         key: A `jax.random` key. With None, every solve draws the same numbers.
         mutation: F, or the pair between which it is drawn. None adapts it.
         crossover: CR. None adapts it.
         polish: Whether the local solve may use derivatives.
-        max_evals: The most evaluations of f. A tenth is kept for the local solve.
+        max_evals: The most evaluations of f. A fifth is kept for the local solve.
 
     Examples:
         >>> ripples = lambda x: jnp.sum((x - 1) ** 2 - 10 * jnp.cos(6 * (x - 1)))
@@ -98,7 +98,7 @@ class DifferentialEvolution(DirectSearch):
             self.require(given.shape[1] == problem.n, "population", f"rows of {problem.n} numbers")
             members = jnp.asarray(given, x.dtype)
         else:
-            size = max(10 * problem.n, 30) if given is None else given
+            size = max(5 * problem.n, 25) if given is None else given
             problem.require_dense(size, problem.n, self, "LBFGS, or a smaller population,")
             draws = uniform(self.key, jnp.int32(0), (2, size - 1, problem.n), x.dtype)
             members = jnp.concatenate([x[None], latin_hypercube(*sampling_box(problem, x), draws)])
@@ -154,7 +154,7 @@ class DifferentialEvolution(DirectSearch):
             inside = jnp.clip(mutant, problem.lower[None], problem.upper[None])
             mutant = jnp.where(inside == mutant, mutant, x + (inside - x) / 2)
         forced = below(draws[6], n)[:, None] == jnp.arange(n, dtype=jnp.int32)[None]
-        return jnp.where(forced | (draws[7:].T < rates[1][:, None]), mutant, x), rates
+        return jnp.where(forced | (rates[1][:, None] > draws[7:].T), mutant, x), rates
 
     def _rates(self, means: Array, draws: Array) -> tuple[Array, Array]:
         """F has heavy tails about its mean, and CR light ones."""

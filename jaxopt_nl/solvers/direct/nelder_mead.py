@@ -43,6 +43,7 @@ class NelderMead(DirectSearch):
     the lower point that the test for `SUCCESS` has found.
 
     It suits up to about 20 unknowns, and functions with kinks, steps, or no derivative at all.
+    Constraints enter by the method of multipliers, which takes several searches.
 
     Attributes:
         radius: The first edge along each unknown: a number, or a flat array. By default a tenth
@@ -79,7 +80,7 @@ class NelderMead(DirectSearch):
             )
 
     def default_max_steps(self, problem: Problem) -> int:
-        return 2000 * problem.n
+        return (6000 if problem.constrained else 2000) * problem.n
 
     def init(self, problem: Problem, start: Start) -> _State:
         x, n = start.x, problem.n
