@@ -7,24 +7,36 @@ no counterpart here warns if it cannot change the answer, and is otherwise refus
 from typing import Any
 
 from jaxopt_nl.interop.scipy.constraints import Bounds, LinearConstraint, NonlinearConstraint
+from jaxopt_nl.interop.scipy.evolution import differential_evolution
 from jaxopt_nl.interop.scipy.fits import curve_fit, least_squares
-from jaxopt_nl.interop.scipy.minimize import minimize
+from jaxopt_nl.interop.scipy.linear import linprog, lsq_linear, nnls
+from jaxopt_nl.interop.scipy.minimize import fmin, minimize
 from jaxopt_nl.interop.scipy.result import OptimizeResult
-from jaxopt_nl.interop.scipy.roots import fsolve, root
-from jaxopt_nl.interop.scipy.scalar_minimum import minimize_scalar
-from jaxopt_nl.interop.scipy.scalar_roots import brentq, root_scalar
+from jaxopt_nl.interop.scipy.roots import fixed_point, fsolve, leastsq, root
+from jaxopt_nl.interop.scipy.scalar_minimum import fminbound, minimize_scalar
+from jaxopt_nl.interop.scipy.scalar_roots import bisect, brentq, newton, root_scalar
 
 __all__ = [
     "Bounds",
     "LinearConstraint",
     "NonlinearConstraint",
     "OptimizeResult",
+    "bisect",
     "brentq",
     "curve_fit",
+    "differential_evolution",
+    "fixed_point",
+    "fmin",
+    "fminbound",
     "fsolve",
     "least_squares",
+    "leastsq",
+    "linprog",
+    "lsq_linear",
     "minimize",
     "minimize_scalar",
+    "newton",
+    "nnls",
     "root",
     "root_scalar",
 ]

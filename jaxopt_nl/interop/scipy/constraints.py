@@ -156,6 +156,11 @@ def read_sides(bounds: Any) -> Any:
     return None if absent else (lower, upper)
 
 
+def active_mask(x: Array, lower: Array, upper: Array) -> Array:
+    """-1 on a lower bound, 1 on an upper one, and 0 between."""
+    return jnp.where(x <= lower, -1, (x >= upper).astype(jnp.int32))
+
+
 def _side(side: Any, absent: float) -> Any:
     side = unmasked("A bound", side)
     side = side.tolist() if isinstance(side, np.ndarray) and side.dtype == object else side
@@ -167,6 +172,8 @@ def _side(side: Any, absent: float) -> Any:
 def _read_block(constraint: Any) -> Block:
     if isinstance(constraint, dict):
         return _read_dict(constraint)
+    if type(constraint).__name__ == "Bounds":
+        return _block(Function(jnp.asarray), constraint.lb, constraint.ub)
     if not (hasattr(constraint, "lb") and (hasattr(constraint, "A") or hasattr(constraint, "fun"))):
         raise TypeError(
             "constraints must be dicts, LinearConstraint or NonlinearConstraint objects, not "

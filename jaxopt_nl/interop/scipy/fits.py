@@ -22,7 +22,7 @@ from jaxopt_nl.engine.problem import DENSE_LIMIT, Kind, Problem
 from jaxopt_nl.engine.solution import Solution
 from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.interop.scipy import functions, jacobians, running
-from jaxopt_nl.interop.scipy.constraints import read_sides
+from jaxopt_nl.interop.scipy.constraints import active_mask, read_sides
 from jaxopt_nl.interop.scipy.functions import Function, Model, read_derivative, read_start
 from jaxopt_nl.interop.scipy.options import (
     Settings,
@@ -101,7 +101,7 @@ def least_squares(
     """
     options = dict(ftol=ftol, xtol=xtol, gtol=gtol, max_nfev=max_nfev, verbose=verbose)
     options.update(diff_step=diff_step, jac_sparsity=jac_sparsity, workers=workers)
-    settings = _fit_settings(method, x_scale, tr_solver, tr_options, **options)
+    settings = fit_settings(method, x_scale, tr_solver, tr_options, **options)
     fun = checks.function("fun", fun, optional=False)
     args = tuple(args) if isinstance(args, list) else functions.read_args(args)
     call = describe(
@@ -166,7 +166,7 @@ def curve_fit(
     """
     common = {name: kwargs.pop(name) for name in ("loss", "f_scale") if name in kwargs}
     transposed, bounds = bool(kwargs.pop("col_deriv", False)), read_sides(bounds)
-    settings = _fit_settings(method, **without_zero_limits(kwargs))
+    settings = fit_settings(method, **without_zero_limits(kwargs))
     model = Model(checks.function("f", f, optional=False), read_derivative("jac", jac), transposed)
     p0 = _first_guess(f, bounds) if p0 is None else read_start("p0", p0)
     policy: Any = nan_policy or "raise"
@@ -241,9 +241,10 @@ def _read_data(model: Model, x: Any, y: Any, sigma: Any, p0: Any, policy: str) -
     return observations.check(x, y, sigma, policy)
 
 
-def _fit_settings(
+def fit_settings(
     method: Any, x_scale: Any = None, tr_solver: Any = None, tr_options: Any = None, **options: Any
 ) -> Settings:
+    """The settings for the options of `least_squares`."""
     solver, named = read_method(method, FIT_METHODS), x_scale is None or isinstance(x_scale, str)
     valid = x_scale in (None, "jac") if named else np.isrealobj(x_scale) and np.min(x_scale) > 0
     if tr_solver not in (None, "exact", "lsmr") or not valid:
@@ -275,7 +276,7 @@ def _fields(call: Call, problem: Problem, solution: Solution) -> dict[str, Any]:
         **({"jac": _jacobian(problem, x)[1]} if small else {}),
         grad=problem.evaluate(x).gradient,
         optimality=solution.optimality,
-        active_mask=jnp.where(x <= problem.lower, -1, (x >= problem.upper).astype(jnp.int32)),
+        active_mask=active_mask(x, problem.lower, problem.upper),
     )
 
 

@@ -1,4 +1,4 @@
-"""`scipy.optimize.minimize`."""
+"""`scipy.optimize.minimize` and `fmin`."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -12,14 +12,21 @@ from jaxopt_nl.api.call import Call, describe
 from jaxopt_nl.diagnostics.numerical import calls_host
 from jaxopt_nl.engine.problem import Kind, Problem
 from jaxopt_nl.engine.solution import Solution
-from jaxopt_nl.engine.solver import Solver
+from jaxopt_nl.engine.solver import DirectSearch, Solver
 from jaxopt_nl.interop.scipy import functions, running
 from jaxopt_nl.interop.scipy.constraints import block_multipliers, read_constraints, read_pairs
 from jaxopt_nl.interop.scipy.options import read_method, read_options, warn
-from jaxopt_nl.interop.scipy.result import InverseHessian, OptimizeResult, summarize
+from jaxopt_nl.interop.scipy.result import (
+    InverseHessian,
+    OptimizeResult,
+    on_host,
+    recoded,
+    summarize,
+)
 from jaxopt_nl.solvers.bounded.lbfgsb import LBFGSB
 from jaxopt_nl.solvers.constrained.interior_point.method import InteriorPoint
 from jaxopt_nl.solvers.constrained.sqp import SQP
+from jaxopt_nl.solvers.direct.nelder_mead import NelderMead
 from jaxopt_nl.solvers.unconstrained.bfgs import BFGS
 from jaxopt_nl.solvers.unconstrained.newton_cg import NewtonCG
 from jaxopt_nl.solvers.unconstrained.nonlinear_cg import NonlinearCG
@@ -28,15 +35,12 @@ from jaxopt_nl.tracing.programs import trace
 
 METHODS: dict[str, Solver] = {
     "bfgs": BFGS(),
-    "nelder-mead": BFGS(),
-    "powell": BFGS(),
+    **dict.fromkeys(("nelder-mead", "powell", "cobyla", "cobyqa"), NelderMead()),
     "cg": NonlinearCG(),
     "newton-cg": NewtonCG(),
     "l-bfgs-b": LBFGSB(),
     "tnc": LBFGSB(),
     "slsqp": SQP(),
-    "cobyla": SQP(),
-    "cobyqa": SQP(),
     "trust-constr": InteriorPoint(),
     "dogleg": TrustRegion(step="dogleg"),
     "trust-exact": TrustRegion(step="exact"),
@@ -44,6 +48,7 @@ METHODS: dict[str, Solver] = {
     "trust-krylov": TrustRegion(step="gltr"),
 }
 _LARGEST_INVERSE = 200
+_DEFAULT_TOL = 1e-4
 
 
 def minimize(
@@ -83,7 +88,7 @@ def minimize(
         An `OptimizeResult` with x, fun, jac, success, status (a `Status`), message, nit, nfev,
         njev, optimality and maxcv. Up to 200 unknowns, BFGS and L-BFGS-B add hess_inv, the exact
         inverse, and dogleg and trust-exact add hess. Constraints add multipliers as in SLSQP, and
-        v and constr as in trust-constr.
+        v and constr as in trust-constr. A method that uses values alone gives no jac or njev.
 
     Examples:
         >>> f, on_line = lambda x: x @ x, {"type": "eq", "fun": lambda x: x[0] + x[1] - 2}
@@ -101,6 +106,9 @@ def minimize(
         return method(fun, x0, **handed, **({} if tol is None else {"tol": tol}) | options)
     path = [x0] if options.pop("return_all", False) else None
     solver, hess, hessp = _with_hessian(method, read_method(method, METHODS), hess, hessp)
+    by_values = isinstance(solver, DirectSearch)
+    if by_values and (callable(jac) or jac is True):
+        warn(f"Method {method} does not use gradient information (jac).", RuntimeWarning)
     settings = read_options(solver, options, tol)
     eq, ineq = read_constraints(constraints)
     bounds = read_pairs(bounds, x0.size)
@@ -133,7 +141,47 @@ def minimize(
     if getattr(solver, "hessian", None) == "exact":
         fields["nhev"] = solution.steps + 1
     result = summarize(solution, solution.status, **fields, niter=solution.steps)
+    if by_values:
+        del result["njev"]
     return running.halted(result, 3 if two_arguments else 99) if stopped else result
+
+
+def fmin(
+    func: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    xtol: ArrayLike = _DEFAULT_TOL,
+    ftol: ArrayLike = _DEFAULT_TOL,
+    maxiter: int | None = None,
+    maxfun: int | None = None,
+    full_output: bool | int = 0,
+    disp: bool | int = 1,
+    retall: bool | int = 0,
+    callback: Callable[..., Any] | None = None,
+    initial_simplex: Any = None,
+) -> Any:
+    """`minimize` with the method "Nelder-Mead", in the form of `scipy.optimize.fmin`.
+
+    Args:
+        xtol: With `ftol`: the tighter of those that were changed is the tolerance, relative to x.
+        full_output: Whether to return (x, f, steps, evaluations, flag). The flag is 0 for success,
+            1 at `maxfun`, 2 at the limit on steps, and 3 otherwise.
+        retall: Whether to return the list of iterates, last.
+
+    Examples:
+        >>> print(nl.scipy.fmin(lambda x: jnp.abs(x - 2).sum(), [0, 0], disp=False).round(6))
+        [2. 2.]
+    """
+    options = dict(maxiter=maxiter, maxfev=maxfun, disp=disp, return_all=retall)
+    changed = {k: v for k, v in dict(xtol=xtol, ftol=ftol).items() if v is not _DEFAULT_TOL}
+    options.update(changed, initial_simplex=initial_simplex)
+    x0 = functions.read_start("x0", x0, flat=False).ravel()
+    result = minimize(func, x0, args, "Nelder-Mead", callback=callback, options=options)
+    flag = recoded(result.status, 0, 2, 3)
+    flag = on_host(jnp.where((flag == 2) & (maxfun is not None and result.nfev >= maxfun), 1, flag))
+    rest = (result.fun, result.nit, result.nfev, flag) if full_output else ()
+    rest += (result.allvecs,) if retall else ()
+    return (result.x, *rest) if rest else result.x
 
 
 def _with_hessian(method: Any, solver: Any, hess: Any, hessp: Any) -> tuple[Any, Any, Any]:
@@ -156,15 +204,19 @@ def _with_hessian(method: Any, solver: Any, hess: Any, hessp: Any) -> tuple[Any,
 def _fields(call: Call, problem: Problem, solution: Solution) -> dict[str, Any]:
     x, (eq, ineq, lower, upper) = solution.x, solution.multipliers
     flat = problem.layout.flatten(x, problem.dtype)
-    gradient = problem.unflatten(problem.evaluate(flat).gradient)
-    fields = dict(fun=solution.fun, jac=gradient, grad=gradient, optimality=solution.optimality)
+    fields = dict(fun=solution.fun, optimality=solution.optimality)
     fields.update(maxcv=solution.violation, constr_violation=solution.violation)
+    by_values = isinstance(call.solver, DirectSearch)
+    if not by_values:
+        fields["jac"] = fields["grad"] = problem.unflatten(problem.evaluate(flat).gradient)
     if problem.constrained:
         blocks = (call.eq or call.ineq).args[0]
         fields["multipliers"] = jnp.concatenate([y for y in (eq, ineq) if y is not None])
         fields["v"] = [*block_multipliers(blocks, x, eq, ineq), *[upper - lower] * problem.bounded]
         fields["constr"] = [block.function(x) for block in blocks] + [x] * problem.bounded
-    elif problem.n <= _LARGEST_INVERSE and not calls_host(trace(problem.evaluate, flat)):
+    elif not (
+        by_values or problem.n > _LARGEST_INVERSE or calls_host(trace(problem.evaluate, flat))
+    ):
         solver = call.solver or (LBFGSB() if problem.bounded else BFGS())
         if isinstance(solver, BFGS | LBFGSB):
             inverse = jnp.linalg.inv(problem.hessian(flat))

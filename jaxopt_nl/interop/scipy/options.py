@@ -11,14 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_nl.api import checks
-from jaxopt_nl.engine.solver import Solver
+from jaxopt_nl.engine.solver import DirectSearch, Solver
+from jaxopt_nl.interop.scipy.functions import dense
 
-_TOLERANCES = ("tol", "gtol", "ftol", "xtol", "fatol", "xatol", "catol", "barrier_tol")
+_HIGHS = ("dual_feasibility_tolerance", "ipm_optimality_tolerance", "primal_feasibility_tolerance")
+_TOLERANCES = ("tol", "gtol", "ftol", "xtol", "fatol", "xatol", "catol", "barrier_tol", *_HIGHS)
 _EVALUATIONS = ("maxfev", "maxfun", "max_nfev")
 _SOLVER_FIELDS = {
     "maxcor": "memory",
     "initial_trust_radius": "radius",
     "initial_tr_radius": "radius",
+    "rhobeg": "radius",
+    "adaptive": "adaptive",
+    "initial_simplex": "simplex",
     "hess_inv0": "preconditioner",
 }
 _SEARCH_FIELDS = {"c1": "decrease", "c2": "curvature"}
@@ -26,11 +31,13 @@ _DIFFERENCES = """
     band diff_step eps epsfcn finite_diff_jac_sparsity finite_diff_rel_step jac_sparsity workers
 """
 _TUNING = """
-    M accuracy adaptive diag direc eta eta_strategy factor factorization_method feasibility_tol
+    M accuracy diag direc eta eta_strategy factor factorization_method feasibility_tol
     final_tr_radius fnorm fprime2 inexact initial_barrier_parameter initial_barrier_tolerance
-    initial_constr_penalty initial_simplex iprint jac_options line_search maxCGit max_trust_radius
-    maxls mesg_num minfev norm offset rescale rhobeg scale sigma_0 sigma_eps sparse_jacobian stepmx
+    initial_constr_penalty iprint jac_options line_search maxCGit max_trust_radius
+    maxls mesg_num minfev norm offset rescale scale sigma_0 sigma_eps sparse_jacobian stepmx
     subproblem_maxiter tol_norm tr_options x_scale xrtol
+    autoscale bland init lsmr_maxiter lsmr_tol presolve rr simplex_dual_edge_weight_strategy sparse
+    strategy x0
 """
 _MOOT = {
     **dict.fromkeys(_DIFFERENCES.split(), "derivatives come from autodiff"),
@@ -84,7 +91,11 @@ def read_options(solver: Solver | None, options: Mapping[str, Any] | None, tol: 
     # Zero turns one of SciPy's tests off, and leaves the decision to the others.
     given = [t for t in given if not checks.is_concrete(t) or t > 0] or given
     limits = [_count(left.pop("maxiter"))] if "maxiter" in left else []
-    limits += [_count(left.pop(k)) - 1 for k in _EVALUATIONS if k in left]  # The start takes one.
+    evals = [_count(left.pop(k)) for k in _EVALUATIONS if k in left]
+    if not isinstance(solver, DirectSearch):
+        limits += [most - 1 for most in evals]  # The start takes one.
+    elif evals:  # As an array, it can change without compiling.
+        solver = _with(solver, max_evals=jnp.asarray(_least(evals), jnp.int32))
     verbose = max(int(bool(left.pop("disp", False))), int(left.pop("verbose", 0)))
 
     search = {field: left.pop(name) for name, field in _SEARCH_FIELDS.items() if name in left}
@@ -95,7 +106,8 @@ def read_options(solver: Solver | None, options: Mapping[str, Any] | None, tol: 
         solver = _with(solver, line_search=_with(wolfe, **search))
     for name, field in _SOLVER_FIELDS.items():
         if name in left and hasattr(solver, field):
-            solver = _with(solver, **{field: left.pop(name)})
+            value = left.pop(name)
+            solver = _with(solver, **{field: dense(value) if field == "simplex" else value})
     unsupported(**left)
     return Settings(solver, _least(given), _least(limits), verbose)
 

@@ -111,10 +111,23 @@ def recoded(status: Array, success: int, limit: int, otherwise: int) -> Array:
 
 def summarize(solution: Solution, status: Array, **fields: Any) -> OptimizeResult:
     """`fields` beside those that every result has. Each evaluation includes the derivatives."""
-    result = OptimizeResult(success=solution.success, status=status, x=solution.x, **fields)
-    result.update(nit=solution.steps, nfev=solution.evals, njev=solution.evals)
+    result = OptimizeResult(success=solution.success, status=status, x=solution.x)
+    result.update(fields, nit=solution.steps, nfev=solution.evals, njev=solution.evals)
     said = {"message": message(solution.status)} if is_concrete(solution.status) else {}
     return OptimizeResult(**said, **on_host(result), solution=solution)
+
+
+def checked(values: Any, success: Any, result: OptimizeResult) -> Any:
+    """The values of a solve that succeeded. A failure raises, or under a trace gives NaN."""
+    if not is_concrete(success):
+        return jax.tree.map(lambda value: jnp.where(success, value, jnp.nan), values)
+    if not success:
+        solution = result.solution
+        raise RuntimeError(
+            f"Failed to converge after {solution.steps} iterations, value is {solution.x}. "
+            f"{result.message}"
+        )
+    return values
 
 
 class _HostArray(np.ndarray):

@@ -66,7 +66,9 @@ def no_fields(call: Call, problem: Problem, solution: Solution) -> dict[str, Any
     return {}
 
 
-def watcher(callback: Any, value_name: str, style: Literal["x", "state", "residual"]) -> Any:
+def watcher(
+    callback: Any, value_name: str, style: Literal["x", "state", "residual", "convergence"]
+) -> Any:
     """A function of an `Iterate` and its residual that calls SciPy's kind of callback, or None.
 
     The callback gets x, then what `style` names, unless it asks for `intermediate_result`.
@@ -78,7 +80,7 @@ def watcher(callback: Any, value_name: str, style: Literal["x", "state", "residu
     except ValueError:  # Some built-in functions have no signature.
         names = []
     named = names == ["intermediate_result"]
-    return jax.tree_util.Partial(_deliver, callback, "result" if named else style, value_name)
+    return jax.tree_util.Partial(_deliver, callback, style, named, value_name)
 
 
 def halted(result: OptimizeResult, status: int) -> OptimizeResult:
@@ -129,16 +131,16 @@ def _hear(watch: Any, table: bool, iterate: Iterate) -> None:
         ) from None
 
 
-def _deliver(callback: Any, style: str, value_name: str, iterate: Iterate, residual: Any) -> None:
+def _deliver(
+    callback: Any, style: str, named: bool, value_name: str, iterate: Iterate, residual: Any
+) -> None:
     x, residual = np.array(iterate.x), None if residual is None else np.array(residual)
     state = OptimizeResult(x=x, fun=residual, nit=int(iterate.step), nfev=int(iterate.evals))
     state.update({value_name: float(iterate.fun), "optimality": float(iterate.optimality)})
     state.update(niter=state.nit, constr_violation=float(iterate.violation))
-    if style == "result":
-        callback(intermediate_result=state)
-    elif style == "x":
-        callback(x)
-    elif style == "residual":
-        callback(x, residual)
-    elif callback(x, state):
+    # This reaches 1 where SciPy's population would count as converged.
+    convergence = 0.01 * abs(float(iterate.fun)) / max(state.optimality, 1e-300)
+    extra = {"x": (), "residual": (residual,), "state": (state,), "convergence": (convergence,)}
+    said = callback(intermediate_result=state) if named else callback(x, *extra[style])
+    if (style == "convergence" or (style == "state" and not named)) and said:
         raise StopIteration

@@ -1,4 +1,4 @@
-"""`scipy.optimize.minimize_scalar`."""
+"""`scipy.optimize.minimize_scalar` and `fminbound`."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -18,11 +18,13 @@ from jaxopt_nl.engine.solution import Solution
 from jaxopt_nl.engine.status import Status, stop_if
 from jaxopt_nl.interop.scipy import brent, running
 from jaxopt_nl.interop.scipy.functions import Function, read_args, read_points
-from jaxopt_nl.interop.scipy.options import read_method, read_options
+from jaxopt_nl.interop.scipy.options import read_method, read_options, warn
 from jaxopt_nl.interop.scipy.result import OptimizeResult, recoded, summarize
+from jaxopt_nl.optimality.smoothness import has_derivatives
+from jaxopt_nl.solvers.direct.nelder_mead import NelderMead
 
 _METHODS = dict.fromkeys(("brent", "golden", "bounded"))
-_MAXITER = 500
+_MAXITER, _XTOL = 500, 1e-5
 
 
 def minimize_scalar(
@@ -37,7 +39,8 @@ def minimize_scalar(
     """Minimize a function of one number, as SciPy does, but also under `jit`, `vmap` and `grad`.
 
     Brent's search on the values of `fun` closes in on a local minimum, and `jaxopt_nl.minimize`
-    then refines it. A minimum at a kink is a success too, but the derivative of that is NaN.
+    then refines it, with derivatives if there are any.
+    A minimum at a kink is a success too, but the derivative of that is NaN.
 
     Args:
         fun: The objective, called as `fun(x, *args)` and written with `jax.numpy`.
@@ -84,6 +87,35 @@ def minimize_scalar(
     return summarize(solution, recoded(solution.status, 0, 1, 2), fun=solution.fun)
 
 
+def fminbound(
+    func: Callable[..., Any],
+    x1: ArrayLike,
+    x2: ArrayLike,
+    args: Any = (),
+    xtol: ArrayLike = _XTOL,
+    maxfun: int = _MAXITER,
+    full_output: bool | int = 0,
+    disp: int = 1,
+) -> Any:
+    """`minimize_scalar` between x1 and x2, in the form of `scipy.optimize.fminbound`.
+
+    Args:
+        xtol: How closely the search must enclose x.
+        maxfun: The most steps of the search.
+        full_output: Whether to return (x, f, status, evaluations).
+        disp: 1 warns of a failure, and more also prints the outcome.
+
+    Examples:
+        >>> print(nl.scipy.fminbound(jnp.cos, 0, 5).round(6))
+        3.141593
+    """
+    options = dict(xatol=None if xtol is _XTOL else xtol, maxiter=maxfun, disp=disp > 1)
+    result = minimize_scalar(func, bounds=(x1, x2), args=args, options=options)
+    if disp == 1 and checks.is_concrete(result.success) and not result.success:
+        warn(result.message)
+    return (result.x, result.fun, result.status, result.nfev) if full_output else result.x
+
+
 def _search(request: tuple[Call, Array, Any, Any]) -> tuple[Solution, Array]:
     """The solution, and whether the bracket is one."""
     call, points, tol, limit = request
@@ -113,7 +145,8 @@ def _search(request: tuple[Call, Array, Any, Any]) -> tuple[Solution, Array]:
     found, closed = brent.narrow(f, valley, rtol, atol, jnp.asarray(limit, jnp.int32))
     x, closed = found.points[0], closed & valid
 
-    refined = solve_traced(dataclasses.replace(call, x0=x, max_steps=20))
+    solver = None if has_derivatives(fixed.objective, x[None]) else NelderMead()
+    refined = solve_traced(dataclasses.replace(call, x0=x, solver=solver, max_steps=20))
     smooth = closed & refined.success
     status = stop_if(
         (closed, Status.SUCCESS),

@@ -1,23 +1,33 @@
-"""`scipy.optimize.root_scalar` and `brentq`."""
+"""`scipy.optimize.root_scalar`, `brentq`, `bisect` and `newton`."""
 
+import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxopt_nl.api import checks
 from jaxopt_nl.api.call import Call, describe
+from jaxopt_nl.engine.layout import Layout
 from jaxopt_nl.engine.problem import Kind, Problem
 from jaxopt_nl.engine.solution import Solution
 from jaxopt_nl.engine.solver import Solver
-from jaxopt_nl.engine.status import Status
+from jaxopt_nl.engine.status import Status, is_any
 from jaxopt_nl.interop.scipy import running
-from jaxopt_nl.interop.scipy.functions import Function, read_args, read_derivative, read_points
-from jaxopt_nl.interop.scipy.options import read_method, unsupported
-from jaxopt_nl.interop.scipy.result import OptimizeResult, on_host
+from jaxopt_nl.interop.scipy.functions import (
+    Function,
+    dense,
+    read_args,
+    read_derivative,
+    read_points,
+)
+from jaxopt_nl.interop.scipy.options import read_method, unsupported, warn
+from jaxopt_nl.interop.scipy.result import OptimizeResult, checked, on_host
 from jaxopt_nl.solvers.equations.bracketing import Bracketing
 from jaxopt_nl.solvers.equations.broyden import Secant
 from jaxopt_nl.solvers.equations.newton_raphson import NewtonRaphson
@@ -29,6 +39,7 @@ METHODS: dict[str, Solver] = {
     "secant": Secant(),
 }
 _XTOL, _RTOL = 2e-12, 4 * 2.0**-52
+_NEWTON_TOL = 1.48e-8
 
 
 def root_scalar(
@@ -80,7 +91,7 @@ def root_scalar(
     solver = read_method(method, METHODS)
     f = checks.function("f", f, optional=False)
     if fprime2 is True:
-        f, fprime = jax.tree_util.Partial(_first_two, f), True
+        f, fprime = Partial(_first_two, f), True
     equation = Function(f, read_args(args), jac=read_derivative("fprime", fprime, joint=True))
 
     if isinstance(solver, Bracketing):
@@ -91,7 +102,7 @@ def root_scalar(
         raise ValueError(f"method={method!r} needs x0: give a start, or a bracket.")
     else:
         start, bounds = read_points("x0", [x0], 1, finite=False)[0], None
-        tol = jnp.maximum(xtol, rtol) if xtol and rtol else xtol or rtol
+        tol = jnp.maximum(xtol, rtol) if xtol and rtol else xtol or rtol or None
         if isinstance(solver, Secant) and x1 is not None:
             solver = Secant(previous=jnp.asarray(x1))  # type: ignore[arg-type]
     call = describe(
@@ -136,11 +147,98 @@ def brentq(
         1.570796
     """
     result = root_scalar(f, args, bracket=(a, b), xtol=xtol, rtol=rtol, maxiter=maxiter)
-    root = result.root
-    if disp and not checks.is_concrete(root):
-        root = jnp.where(result.converged, root, jnp.nan)
-    elif disp and not result.converged:
-        raise RuntimeError(f"Failed to converge, at x = {root}. {result.message}")
+    return _returned(result, full_output, disp)
+
+
+def bisect(
+    f: Callable[..., Any],
+    a: ArrayLike,
+    b: ArrayLike,
+    args: Any = (),
+    xtol: ArrayLike = _XTOL,
+    rtol: ArrayLike = _RTOL,
+    maxiter: int = 100,
+    full_output: bool = False,
+    disp: bool = True,
+) -> Any:
+    """`brentq` by bisection alone.
+
+    Examples:
+        >>> print(nl.scipy.bisect(jnp.cos, 0, 3).round(6))
+        1.570796
+    """
+    result = root_scalar(f, args, "bisect", (a, b), xtol=xtol, rtol=rtol, maxiter=maxiter)
+    return _returned(result, full_output, disp)
+
+
+def newton(
+    func: Callable[..., Any],
+    x0: Any,
+    fprime: Callable[..., Any] | None = None,
+    args: Any = (),
+    tol: ArrayLike = _NEWTON_TOL,
+    maxiter: int = 50,
+    fprime2: Callable[..., Any] | None = None,
+    x1: Any = None,
+    rtol: ArrayLike = 0.0,
+    full_output: bool = False,
+    disp: bool = True,
+) -> Any:
+    """A root near x0, as `scipy.optimize.newton` finds it, but also under `jit`, `vmap` and `grad`.
+
+    With `fprime` the method is `NewtonRaphson`, and without it `Secant`. `fprime2` only warns.
+    Arguments that are not listed mean what they do in `root_scalar` and `brentq`.
+
+    Args:
+        x0: The start. For an array, `func` acts entry by entry, and each entry is solved apart.
+            If only some of them fail, that gives a `RuntimeWarning`.
+        tol: If it is changed, the largest residual to accept.
+        full_output: Whether to return (root, result); for an array, (root, converged, zero_der).
+
+    Examples:
+        >>> print(nl.scipy.newton(lambda x: x**2 - jnp.array([4.0, 9.0]), [1, 1]).round(6))
+        [2. 3.]
+    """
+    unsupported(fprime2=fprime2)
+    tol, method = None if tol is _NEWTON_TOL else tol, "newton" if fprime else "secant"
+    solve = functools.partial(root_scalar, method=method, xtol=tol, rtol=rtol, maxiter=maxiter)
+    if np.size(x0) == 1:
+        return _returned(solve(func, args, fprime=fprime, x0=x0, x1=x1), full_output, disp)
+
+    starts = dense(x0)
+    starts = starts.astype(Layout.of(starts).numeric[0].dtype)
+
+    def entry(start: Array, index: Array) -> OptimizeResult:
+        f, slope = (g and Partial(_entry, g, starts, index) for g in (func, fprime))
+        return solve(f, args, fprime=slope, x0=start)
+
+    found = jax.vmap(entry)(starts.ravel(), jnp.arange(starts.size))
+    flat = found.root, found.converged, is_any(found.solution.status, Status.SINGULAR)
+    roots = Roots._make(on_host([part.reshape(starts.shape) for part in flat]))
+    if not checks.is_concrete(roots.root):
+        return roots if full_output else jnp.where(roots.converged, roots.root, jnp.nan)
+    if not (roots.converged.any() or roots.zero_der.any()):
+        raise RuntimeError(f"All entries failed to converge. {found.message[0]}")
+    if not roots.converged.all():
+        warn(f"{np.sum(~roots.converged)} entries failed to converge.", RuntimeWarning)
+    return roots if full_output else roots.root
+
+
+class Roots(NamedTuple):
+    """What `newton` finds for an array of starts."""
+
+    root: Any
+    converged: Any
+    zero_der: Any
+
+
+def _entry(function: Callable[..., Any], like: Array, index: Array, x: Array, *args: Any) -> Array:
+    values = function(jnp.broadcast_to(x, like.shape), *args)
+    return jnp.broadcast_to(values, like.shape).ravel()[index]
+
+
+def _returned(result: OptimizeResult, full_output: bool, disp: bool) -> Any:
+    root = checked(result.root, result.converged, result) if disp else result.root
     return (root, result) if full_output else root
 
 
