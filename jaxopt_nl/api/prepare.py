@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_nl.api import checks, debugging, defaults, meshes
+from jaxopt_nl.api import checks, debugging, defaults, machines, meshes
 from jaxopt_nl.api.cache import call_compiled, unwrap
 from jaxopt_nl.api.call import Call, function_name, readings
 from jaxopt_nl.api.functions import flatten_function
@@ -22,10 +22,8 @@ from jaxopt_nl.engine.problem import DENSE_LIMIT, Duals, Kind, Problem
 from jaxopt_nl.engine.solution import Diagnosis, Multipliers, Solution
 from jaxopt_nl.engine.solver import Solver, Start
 from jaxopt_nl.engine.status import Status, is_any
-from jaxopt_nl.optimality import derivative, verdict
 from jaxopt_nl.optimality.sensitivity import Implicit
 from jaxopt_nl.runtime import pool, shards
-from jaxopt_nl.runtime.functions import compiled
 
 
 class Prepared(NamedTuple):
@@ -86,7 +84,7 @@ def prepare(call: Call) -> Prepared:
             )
     start = _start(call, problem, layouts, x0)
     limit = jnp.asarray(limit, jnp.int32)
-    machine = Machine(problem, solver, start, verdict.certify, limit, rows, call.callback)
+    machine = machines.machine_for(problem, solver, start, limit, rows, call.callback)
     return Prepared(machine, layouts, call.derivative or Implicit())
 
 
@@ -94,9 +92,7 @@ def conclude(prepared: Prepared, outcome: Outcome) -> Solution:
     """Attach the derivative to an outcome and give it the user's shapes."""
     problem, layouts = prepared.machine.problem, prepared.layouts
     success = is_any(outcome.status, Status.SUCCESS)
-    found = derivative.answer(
-        problem, prepared.machine.solver, prepared.derivative, outcome, compiled
-    )
+    found = machines.answer(prepared.machine, prepared.derivative, outcome)
     marked = problem.unflatten(outcome.remarks.unknowns.astype(problem.dtype))
 
     def shaped(name: str, flat: Any) -> Any:
