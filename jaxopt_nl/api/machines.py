@@ -18,6 +18,7 @@ from jaxopt_nl.linalg.control import select
 from jaxopt_nl.optimality import derivative, poll, smoothness, verdict
 from jaxopt_nl.optimality.sensitivity import Implicit
 from jaxopt_nl.runtime import batches
+from jaxopt_nl.runtime.functions import compiled
 
 _SMOOTH_STEPS = 500  # A solve by derivatives that needs more has met a kink.
 
@@ -34,9 +35,10 @@ def machine_for(problem: Problem, solver: Solver, start: Start, *options: Any) -
 
 def answer(machine: Machine, options: Implicit, outcome: Outcome) -> derivative.Answer:
     """The answer of a machine's solve, with its derivative."""
+    solve = machine.problem, machine.solver, options, outcome
     if isinstance(machine, DirectMachine):
-        return smoothness.answer(machine.problem, machine.solver, options, outcome, machine.start.x)
-    return derivative.answer(machine.problem, machine.solver, options, outcome)
+        return smoothness.answer(*solve, machine.start.x, compiled)
+    return derivative.answer(*solve, compiled)
 
 
 def _finish(problem: Problem, solver: DirectSearch, request: Request) -> Ruling:

@@ -76,7 +76,7 @@ def typical_sizes(problem: Problem, x0: Array) -> Array:
 def resolution(problem: Problem, x: Array, typical: Array) -> Array:
     """How closely each unknown is to be located: to `tol` of itself, unless it vanishes."""
     tol = jnp.maximum(problem.tol, 4 * problem.eps)
-    return tol * jnp.maximum(jnp.abs(x), jnp.sqrt(tol) * typical)
+    return tol * jnp.maximum(jnp.abs(x), problem.eps * typical)
 
 
 def has_escaped(problem: Problem, x: Array, x0: Array) -> Array:

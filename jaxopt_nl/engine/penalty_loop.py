@@ -83,7 +83,9 @@ class PenaltyMachine(DirectMachine):
         problem = dataclasses.replace(
             self.problem, kind=Kind.MINIMIZE, function=function, tol=self.problem.tol / 16
         )
-        return DirectMachine(**vars(self) | dict(problem=problem, reserve=problem.n + 1))
+        return dataclasses.replace(
+            DirectMachine(**vars(self)), problem=problem, reserve=problem.n + 1
+        )
 
     def _update(self, state: State) -> State:
         """End the solve if the multipliers have settled. Otherwise search again with new ones."""

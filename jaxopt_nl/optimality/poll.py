@@ -102,7 +102,7 @@ def certify(problem: Problem, solver: Solver, request: Request) -> Ruling:
     """Grant `SUCCESS` to the point of a converged search, or give the search a lower one."""
     ruling = untested(problem, request)
     ready = request.wanted & is_any(request.status, Status.STALLED)
-    ready &= is_any(ruling.status, Status.MAX_STEPS) & (request.budget > 2 * problem.n)
+    ready &= is_any(ruling.status, Status.MAX_STEPS) & (request.budget > 2 * problem.n + 1)
     ruling = ruling._replace(edges=jnp.zeros((problem.n, problem.n), problem.dtype))
     return rarely(ready, lambda _: _test(problem, request), ruling)
 
@@ -124,7 +124,7 @@ def untested(problem: Problem, request: Request) -> Ruling:
 def _test(problem: Problem, request: Request) -> Ruling:
     best, origin = request.best, request.origin
     site, dip = _visit(problem, request)
-    lowest = _Lowest(site.x, site.value, jnp.int32(2 * problem.n + 1))
+    lowest = _Lowest(site.x, site.value, jnp.int32(2 * problem.n + 2))
     axes, lowest = _walk_axes(site, site.x - origin.x, lowest)
     basis, lowest = _walk_downhill(site, axes, lowest)
     plateau, evals = _plateau(site, axes, lowest)
@@ -170,7 +170,10 @@ def _visit(problem: Problem, request: Request) -> tuple[_Site, Array]:
     """The site, and the most that f rises on both sides of it, one resolution along an axis."""
     (x, value), n = request.best[:2], problem.n
     typical = typical_sizes(problem, request.origin.x)
-    least = resolution(problem, x, typical)
+    # Unknowns that look like zero are merely tiny, if f is higher where they are zero.
+    zeroed = problem.project(jnp.where(jnp.abs(x) < problem.eps * typical, 0.0, x))
+    tiny = (height(problem, zeroed) - value > problem.tol * jnp.abs(value)) & (x != 0)
+    least = resolution(problem, x, jnp.where(tiny, 0.0, typical))
 
     def rise(k: Array) -> Array:
         return height(problem, problem.project(x + _axis(k, n, x.dtype) * least)) - value

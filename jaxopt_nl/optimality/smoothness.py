@@ -21,7 +21,7 @@ from jaxopt_nl.linalg.control import select
 from jaxopt_nl.optimality import derivative, verdict
 from jaxopt_nl.optimality.derivative import Answer
 from jaxopt_nl.optimality.model import ROUNDINGS
-from jaxopt_nl.optimality.sensitivity import Implicit
+from jaxopt_nl.optimality.sensitivity import Implicit, Run
 from jaxopt_nl.tracing.gates import undefined
 from jaxopt_nl.tracing.lapack import call_guarded
 from jaxopt_nl.tracing.modes import moving_indices, replaced
@@ -38,7 +38,7 @@ def has_derivatives(function: Callable[..., Array], *arguments: Any) -> bool:
 
 
 def answer(
-    problem: Problem, solver: Solver, options: Implicit, outcome: Outcome, x0: Array
+    problem: Problem, solver: Solver, options: Implicit, outcome: Outcome, x0: Array, run: Run
 ) -> Answer:
     """The answer of a search that began at x0, with derivatives in the problem's data."""
     fixed = lax.stop_gradient((options, outcome._replace(history=None), x0))
@@ -47,7 +47,7 @@ def answer(
     @jax.custom_jvp
     def solved(*leaves: Array) -> Answer:
         problem, options, outcome, _ = jax.tree.unflatten(structure, leaves)
-        return derivative.answer(problem, solver, options, outcome)
+        return derivative.answer(problem, solver, options, outcome, run)
 
     def rule(leaves: Sequence[Array], tangents: Sequence[Any]) -> tuple[Answer, Answer]:
         found, moving = solved(*leaves), moving_indices(tangents)
@@ -67,7 +67,7 @@ def answer(
             examined = call_guarded(lambda: _examined(problem, solver, outcome, x0))
 
         def implicit(data: list[Array]) -> Answer:
-            return derivative.answer(problem_with(data), solver, options, examined)
+            return derivative.answer(problem_with(data), solver, options, examined, run)
 
         return found, jax.jvp(implicit, (data,), (change,))[1]
 

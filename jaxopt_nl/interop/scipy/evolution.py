@@ -142,7 +142,7 @@ def _read_key(rng: Any) -> Any:
         return jax.random.PRNGKey(rng) if counts else rng
     if isinstance(rng, int | np.integer):
         return jax.random.PRNGKey(np.uint32(int(rng) % 2**32))
-    source = np.random if rng is None or rng is np.random else rng
+    source: Any = np.random if rng is None or rng is np.random else rng
     source = source if hasattr(source, "bytes") else np.random.default_rng(source)
     return np.frombuffer(source.bytes(8), np.uint32)
 

@@ -172,7 +172,7 @@ def fmin(
         >>> print(nl.scipy.fmin(lambda x: jnp.abs(x - 2).sum(), [0, 0], disp=False).round(6))
         [2. 2.]
     """
-    options = dict(maxiter=maxiter, maxfev=maxfun, disp=disp, return_all=retall)
+    options: dict[str, Any] = dict(maxiter=maxiter, maxfev=maxfun, disp=disp, return_all=retall)
     changed = {k: v for k, v in dict(xtol=xtol, ftol=ftol).items() if v is not _DEFAULT_TOL}
     options.update(changed, initial_simplex=initial_simplex)
     x0 = functions.read_start("x0", x0, flat=False).ravel()
@@ -204,7 +204,7 @@ def _with_hessian(method: Any, solver: Any, hess: Any, hessp: Any) -> tuple[Any,
 def _fields(call: Call, problem: Problem, solution: Solution) -> dict[str, Any]:
     x, (eq, ineq, lower, upper) = solution.x, solution.multipliers
     flat = problem.layout.flatten(x, problem.dtype)
-    fields = dict(fun=solution.fun, optimality=solution.optimality)
+    fields: dict[str, Any] = dict(fun=solution.fun, optimality=solution.optimality)
     fields.update(maxcv=solution.violation, constr_violation=solution.violation)
     by_values = isinstance(call.solver, DirectSearch)
     if not by_values:

@@ -200,8 +200,8 @@ def newton(
         [2. 3.]
     """
     unsupported(fprime2=fprime2)
-    tol, method = None if tol is _NEWTON_TOL else tol, "newton" if fprime else "secant"
-    solve = functools.partial(root_scalar, method=method, xtol=tol, rtol=rtol, maxiter=maxiter)
+    xtol, method = None if tol is _NEWTON_TOL else tol, "newton" if fprime else "secant"
+    solve = functools.partial(root_scalar, method=method, xtol=xtol, rtol=rtol, maxiter=maxiter)
     if np.size(x0) == 1:
         return _returned(solve(func, args, fprime=fprime, x0=x0, x1=x1), full_output, disp)
 
@@ -209,8 +209,8 @@ def newton(
     starts = starts.astype(Layout.of(starts).numeric[0].dtype)
 
     def entry(start: Array, index: Array) -> OptimizeResult:
-        f, slope = (g and Partial(_entry, g, starts, index) for g in (func, fprime))
-        return solve(f, args, fprime=slope, x0=start)
+        slope = fprime and Partial(_entry, fprime, starts, index)
+        return solve(Partial(_entry, func, starts, index), args, fprime=slope, x0=start)
 
     found = jax.vmap(entry)(starts.ravel(), jnp.arange(starts.size))
     flat = found.root, found.converged, is_any(found.solution.status, Status.SINGULAR)

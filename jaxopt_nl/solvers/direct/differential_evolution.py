@@ -168,7 +168,7 @@ class DifferentialEvolution(DirectSearch):
 
 
 def _is_rate(rate: Any, most: int) -> Any:
-    number = isinstance(rate, numbers.Real | np.ndarray | Array) and np.ndim(rate) == 0
+    number = isinstance(rate, int | float | np.number | np.ndarray | Array) and np.ndim(rate) == 0
     return rate is None or (number and (rate >= 0) & (rate <= most))
 
 

@@ -23,7 +23,7 @@ class _State(NamedTuple):
     values: Array
     trial: Array  # The point to evaluate next.
     move: Array  # What kind of point that is.
-    index: Array  # Which vertex, if it is one.
+    row: Array  # Which vertex, if it is one.
     reflected: Array  # The last reflection, and f there.
     reflected_value: Array
     typical: Array
@@ -100,8 +100,8 @@ class NelderMead(DirectSearch):
         )
 
     def resume(self, problem: Problem, state: _State, x: Array, edges: Array) -> _State:
-        vertices, zero = _around(problem, x, edges), jnp.zeros_like(state.index)
-        return state._replace(vertices=vertices, trial=x, move=zero + _VERTEX, index=zero, age=zero)
+        vertices, zero = _around(problem, x, edges), jnp.zeros_like(state.row)
+        return state._replace(vertices=vertices, trial=x, move=zero + _VERTEX, row=zero, age=zero)
 
     def tick(self, problem: Problem, state: _State) -> tuple[_State, Report]:
         n, x, move = problem.n, state.trial, state.move
@@ -118,7 +118,7 @@ class NelderMead(DirectSearch):
         shrinks |= (move == _INSIDE) & (value >= highest)
         reflected = state.reflected, state.reflected_value
         kept = select((move == _EXPANSION) & (value >= reflected[1]), reflected, (x, value))
-        place = (rows == jnp.where(filling, state.index, worst)) & ~(expands | contracts | shrinks)
+        place = (rows == jnp.where(filling, state.row, worst)) & ~(expands | contracts | shrinks)
         vertices = jnp.where(place[:, None], kept[0][None], state.vertices)
         values = jnp.where(place, kept[1], state.values)
 
@@ -128,7 +128,7 @@ class NelderMead(DirectSearch):
         swapped = jnp.where((rows == best)[:, None], vertices[:1], vertices).at[0].set(centre)
         shrunk = centre[None] + (1 - 1 / m) * (swapped - centre[None])
         vertices, values = select(shrinks, (shrunk, values.at[0].set(bottom)), (vertices, values))
-        index = jnp.where(shrinks, 1, state.index + filling.astype(jnp.int32))
+        index = jnp.where(shrinks, 1, state.row + filling.astype(jnp.int32))
         following = jnp.where(contracts, jnp.where(value < highest, _OUTSIDE, _INSIDE), _REFLECTION)
         following = jnp.where(index <= n, _VERTEX, jnp.where(expands, _EXPANSION, following))
 
@@ -144,7 +144,7 @@ class NelderMead(DirectSearch):
             values=values,
             trial=problem.project(trial),
             move=following,
-            index=index,
+            row=index,
             reflected=jnp.where(reflecting, x, state.reflected),
             reflected_value=jnp.where(reflecting, value, state.reflected_value),
             first_value=first_value,
@@ -162,10 +162,14 @@ class NelderMead(DirectSearch):
 def _has_collapsed(problem: Problem, state: _State, x: Array, value: Array, spread: Array) -> Array:
     """Whether the vertices agree to `tol` in both x and f, or to rounding in either."""
     widths, eps = jnp.max(jnp.abs(state.vertices - x[None]), 0), problem.eps
-    drop = jnp.maximum(jnp.abs(value), state.first_value - value)
-    small = jnp.all(widths <= resolution(problem, x, state.typical) / 4)
+    size, least = jnp.abs(value), resolution(problem, x, state.typical) / 4
+    drop = jnp.maximum(size, state.first_value - value)
+    small = jnp.all(widths <= least) & (spread <= problem.tol * drop)
+    # An unknown may seem to vanish only because it is tiny, unless f shows that it does not matter.
+    vanished = widths <= jnp.maximum(least, problem.tol**1.5 * state.typical)
+    small |= jnp.all(vanished) & (spread <= problem.tol * size)
     rounded = jnp.all(widths <= eps * (2 * problem.n * jnp.abs(x) + eps * state.typical))
-    return (small & (spread <= problem.tol * drop)) | rounded | (spread <= 2 * eps * jnp.abs(value))
+    return small | rounded | (spread <= 2 * eps * size)
 
 
 def _around(problem: Problem, x: Array, edges: Array) -> Array:
