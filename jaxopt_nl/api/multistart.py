@@ -24,6 +24,7 @@ from jaxopt_nl.engine.solution import Iterate, Solution
 from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.engine.status import Status, is_any
 from jaxopt_nl.optimality.sensitivity import Implicit
+from jaxopt_nl.parts.sampling import latin_hypercube, sampling_box
 from jaxopt_nl.runtime import pool
 
 _KINDS = {"minimize": Kind.MINIMIZE, "least_squares": Kind.LEAST_SQUARES, "root": Kind.ROOT}
@@ -158,12 +159,8 @@ def _search(request: tuple[Call, list[Array] | None, Array, int]) -> MultistartS
 
 def _latin_hypercube(problem: Problem, x0: Array, key: Array, samples: int) -> Array:
     """x0, then points of which each coordinate visits each of `samples - 1` equal slices once."""
-    reach = 2 * jnp.maximum(jnp.abs(x0), 1.0)
-    lower = jnp.where(jnp.isfinite(problem.lower), problem.lower, x0 - reach)
-    upper = jnp.where(jnp.isfinite(problem.upper), problem.upper, x0 + reach)
-    order, within = jax.random.uniform(key, (2, samples - 1, problem.n), x0.dtype)
-    share = (jnp.argsort(order, axis=0).astype(x0.dtype) + within) / max(samples - 1, 1)
-    return jnp.concatenate([x0[None], (1 - share) * lower[None] + share * upper[None]])
+    draws = jax.random.uniform(key, (2, samples - 1, problem.n), x0.dtype)
+    return jnp.concatenate([x0[None], latin_hypercube(*sampling_box(problem, x0), draws)])
 
 
 def _rank(problem: Problem, outcomes: Outcome) -> Array:
