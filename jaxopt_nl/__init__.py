@@ -3,7 +3,8 @@
 from jaxopt_nl import linalg, models, plot, scipy
 from jaxopt_nl.api.batch import batch
 from jaxopt_nl.api.blank import blank_solution
-from jaxopt_nl.api.curve_fit import curve_fit
+from jaxopt_nl.api.certify import certify
+from jaxopt_nl.api.curve_fit import FitSolution, curve_fit
 from jaxopt_nl.api.duality import DualQP, dual_qp
 from jaxopt_nl.api.find_sparsity import SparsityReport, find_sparsity
 from jaxopt_nl.api.fit_solution import FitSolution
@@ -43,6 +44,8 @@ from jaxopt_nl.solvers.constrained.interior_point.method import InteriorPoint
 from jaxopt_nl.solvers.constrained.penalty_sqp import PenaltySQP
 from jaxopt_nl.solvers.constrained.quadratic_penalty import QuadraticPenalty
 from jaxopt_nl.solvers.constrained.sqp import SQP
+from jaxopt_nl.solvers.direct.differential_evolution import DifferentialEvolution
+from jaxopt_nl.solvers.direct.nelder_mead import NelderMead
 from jaxopt_nl.solvers.equations.anderson import Anderson
 from jaxopt_nl.solvers.equations.bracketing import Bracketing
 from jaxopt_nl.solvers.equations.broyden import Broyden, Secant
@@ -88,6 +91,7 @@ __all__ = [
     "CompositeStepSQP",
     "DerivativeCheck",
     "Descent",
+    "DifferentialEvolution",
     "DualQP",
     "Duals",
     "DualActiveSetQP",
@@ -112,6 +116,7 @@ __all__ = [
     "LineSearch",
     "Multipliers",
     "MultistartSolution",
+    "NelderMead",
     "Newton",
     "NewtonCG",
     "NewtonKrylov",
@@ -144,6 +149,7 @@ __all__ = [
     "Wolfe",
     "batch",
     "blank_solution",
+    "certify",
     "check_derivatives",
     "check_optimality",
     "complex_step",
