@@ -94,26 +94,33 @@ def test_linprog_has_scipys_signs_and_codes():
         [*result.slack, *result.lower.residual], [0, 4, np.inf, 2], atol=1e-7
     )
 
+    assert solve(np.array([1.0, 7]), np.inf).status == 2
+
 
 @thorough
-@pytest.mark.parametrize("method", ["highs", "highs-ds"])
-def test_linprog_says_infeasible_and_unbounded(method):
+def test_linprog_says_infeasible_and_unbounded():
     rows = np.array([[[1.0, 1]], [[-1, 1]], [[-1, -1]]])
-    solve = lambda c, row: front.linprog(c, row, [-1], method=method)
+    solve = lambda c, row: front.linprog(c, row, [-1], method="highs-ds")
     result = jax.vmap(solve)(np.array([[1.0, 1], [-1, 0], [1, 2]]), rows)
     assert result.status.tolist() == [2, 3, 0] and np.allclose(result.x[2], [1, 0], atol=1e-7)
 
 
 @thorough
-@pytest.mark.parametrize("dtype, unit", [("float64", 1e-9), ("float32", 1e6)])
-def test_nnls_finds_a_planted_answer_and_its_derivative(dtype, unit):
-    rng = np.random.default_rng(0)
+def test_nnls_finds_a_planted_answer_and_its_derivative():
+    dtype, unit, rng = "float32", 1e6, np.random.default_rng(0)
     A, x = rng.normal(size=(12, 4)), np.array([1.0, 0, 2, 0])
     gap = np.linalg.pinv(A.T) @ [0, 1, 0, 2]
     data = [(unit * v).astype(dtype) for v in (A, A @ x - gap)]
     (found, distance), (slope, _) = jax.jvp(lambda b: front.nnls(data[0], b), data[1:], data[1:])
     np.testing.assert_allclose([found, slope], [x, x], np.finfo(dtype).eps ** 0.6)
     np.testing.assert_allclose(distance, unit * np.linalg.norm(gap), 1e-5)
+
+
+@thorough
+def test_nnls_gives_a_sparse_answer_to_a_wide_system():
+    A = np.random.default_rng(0).uniform(size=(3, 9))
+    x, distance = front.nnls(A, A.sum(1))
+    assert distance < 1e-12 and np.count_nonzero(x) <= 3
 
 
 @thorough

@@ -112,7 +112,7 @@ def differential_evolution(
     eq, ineq = (f and Partial(_on_grid, grid, False, f) for f in read_constraints(constraints))
     call = describe(
         Kind.MINIMIZE,
-        Function(Partial(_on_grid, grid, bool(vectorized), func), read_args(args)),
+        Function(Partial(_on_grid, grid, bool(vectorized), func), read_args(args, lists=True)),
         start,
         bounds=(lower, upper),
         eq=eq,

@@ -103,7 +103,7 @@ def least_squares(
     options.update(diff_step=diff_step, jac_sparsity=jac_sparsity, workers=workers)
     settings = fit_settings(method, x_scale, tr_solver, tr_options, **options)
     fun = checks.function("fun", fun, optional=False)
-    args = tuple(args) if isinstance(args, list) else functions.read_args(args)
+    args = functions.read_args(args, lists=True)
     call = describe(
         Kind.LEAST_SQUARES,
         Function(fun, args, dict(kwargs or {}), read_derivative("jac", jac)),

@@ -200,9 +200,9 @@ def read_points(name: str, points: Any, *counts: int, finite: bool = True) -> An
     return vector
 
 
-def read_args(args: Any) -> tuple[Any, ...]:
-    """Anything but a tuple is one argument."""
-    return args if isinstance(args, tuple) else (args,)
+def read_args(args: Any, lists: bool = False) -> tuple[Any, ...]:
+    """Anything but a tuple is one argument, unless it is a list and SciPy unpacks `lists` too."""
+    return tuple(args) if isinstance(args, tuple) or (lists and isinstance(args, list)) else (args,)
 
 
 def read_derivative(name: str, given: Any, joint: bool = False) -> Any:

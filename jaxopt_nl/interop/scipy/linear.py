@@ -1,5 +1,6 @@
 """`scipy.optimize.linprog`, `lsq_linear` and `nnls`."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,7 +13,8 @@ from jax.typing import ArrayLike
 
 from jaxopt_nl.api import checks
 from jaxopt_nl.api.nonlinear import least_squares
-from jaxopt_nl.api.quadratic import solve_lp
+from jaxopt_nl.api.prepare import solve
+from jaxopt_nl.api.quadratic import describe_lp, solve_qp
 from jaxopt_nl.diagnostics.table import print_iterate
 from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.engine.status import Status, is_any
@@ -20,7 +22,7 @@ from jaxopt_nl.interop.scipy import running
 from jaxopt_nl.interop.scipy.constraints import active_mask, read_pairs, read_sides
 from jaxopt_nl.interop.scipy.fits import fit_settings
 from jaxopt_nl.interop.scipy.functions import dense
-from jaxopt_nl.interop.scipy.options import read_method, read_options, unsupported
+from jaxopt_nl.interop.scipy.options import Settings, read_method, read_options, unsupported
 from jaxopt_nl.interop.scipy.result import OptimizeResult, checked, on_host, recoded, summarize
 from jaxopt_nl.solvers.quadratic.active_set import ActiveSetQP
 
@@ -70,9 +72,11 @@ def linprog(
     c = _vector("c", c)
     G, h = _rows(("A_ub", "b_ub"), A_ub, b_ub, c.size)
     A, b = _rows(("A_eq", "b_eq"), A_eq, b_eq, c.size)
-    lb, ub = read_pairs(_as_pairs(bounds), c.size) or (None, None)
+    lb, ub = read_pairs(_as_pairs(bounds), c.size) or (-np.inf, np.inf)
     limits = dict(solver=settings.solver, tol=settings.tol, max_steps=settings.max_steps)
-    solution = solve_lp(c, G, h, A, b, lb, ub, **limits)
+    # Set after the checks, bounds that cross give the status that a branching script expects.
+    call = describe_lp(c, G, h, A, b, **limits)
+    solution = solve(dataclasses.replace(call, bounds=([lb], [ub])))
     if settings.verbose:
         running.report(solution)
 
@@ -83,14 +87,11 @@ def linprog(
     slack, con = (
         none if m is None else dense(v, x.dtype) - _times(m, x) for m, v in ((G, h), (A, b))
     )
-    lb, ub = (
-        dense(far if side is None else side, x.dtype) for side, far in ((lb, -np.inf), (ub, np.inf))
-    )
     sides = dict(
         ineqlin=(slack, none if ineq is None else -ineq),
         eqlin=(con, none if eq is None else eq),
-        lower=(x - lb, lower),
-        upper=(ub - x, -upper),
+        lower=(x - dense(lb, x.dtype), lower),
+        upper=(dense(ub, x.dtype) - x, -upper),
     )
     parts = {name: OptimizeResult(residual=r, marginals=m) for name, (r, m) in sides.items()}
     return summarize(solution, status, fun=solution.fun, slack=slack, con=con, **parts)
@@ -120,7 +121,8 @@ def lsq_linear(
 
     Returns:
         An `OptimizeResult` with x, cost, fun, optimality, active_mask, nit, success, message and
-        status: 1 for success, 0 at the limit, and -1 otherwise.
+        status: 1 for success, 0 at the limit, and -1 otherwise. Outside a trace, a dense A adds
+        unbounded_sol, from `numpy.linalg.lstsq`.
 
     Examples:
         >>> result = nl.scipy.lsq_linear([[1, 0], [1, 1]], [2, 1], bounds=(0, 3))
@@ -133,28 +135,11 @@ def lsq_linear(
     options = dict(maxiter=max_iter, verbose=verbose, lsmr_tol=lsmr_tol, lsmr_maxiter=lsmr_maxiter)
     options.update(tol=None if tol is _DEFAULT_TOL else tol)
     settings = fit_settings(None, tr_solver=lsq_solver, **options)
-    if not sp.issparse(A) and np.ndim(A) != 2:
-        raise ValueError("A must be a matrix: an array with two axes, or a sparse one.")
-    A, b = _rows(("A", "b"), A, b, np.shape(A)[1])
-    bounds = read_sides(bounds)
-    with jax.numpy_dtype_promotion("standard"):
-        x0 = jnp.zeros(A.shape[1], jnp.result_type(A.dtype, b.dtype, float))
-    solution = least_squares(
-        _misfit,
-        x0,
-        (_entries(A), b),
-        bounds=bounds,
-        solver=settings.solver,
-        tol=settings.tol,
-        max_steps=settings.max_steps,
-        callback=print_iterate if settings.verbose > 1 else None,
-    )
-    if settings.verbose:
-        running.report(solution)
-    sides = (dense(side, x0.dtype) for side in bounds or (-np.inf, np.inf))
-    fields = dict(cost=solution.fun, fun=solution.residual, optimality=solution.optimality)
-    mask = active_mask(solution.x, *sides)
-    return summarize(solution, recoded(solution.status, 1, 0, -1), active_mask=mask, **fields)
+    A, b = _system(A, b)
+    result = _fit(A, b, read_sides(bounds), settings)
+    if isinstance(A, np.ndarray) and isinstance(b, np.ndarray):
+        result["unbounded_sol"] = np.linalg.lstsq(A, b)
+    return result
 
 
 def nnls(A: Any, b: Any, *, maxiter: int | None = None) -> tuple[Any, Any]:
@@ -168,8 +153,41 @@ def nnls(A: Any, b: Any, *, maxiter: int | None = None) -> tuple[Any, Any]:
         >>> print(x.round(6), distance.round(6))
         [2. 0.] 3.0
     """
-    result = lsq_linear(A, b, (0, np.inf), max_iter=maxiter or None)
+    (A, b), start, limit = _system(A, b), None, maxiter or None
+    if A.shape[0] < A.shape[1]:  # Of many answers, take a vertex, which is sparse.
+        rows = jax.lax.stop_gradient(jnp.column_stack([dense(A), dense(b, dense(A).dtype)]))
+        gram = jnp.matmul(rows.T, rows, precision="highest")[:-1]
+        start = solve_qp(gram[:, :-1], -gram[:, -1], lb=0, solver=ActiveSetQP(), max_steps=limit).x
+    result = _fit(A, b, (0.0, np.inf), fit_settings(None, maxiter=limit), start)
     return on_host(checked((result.x, jnp.sqrt(2 * result.cost)), result.success, result))
+
+
+def _system(A: Any, b: Any) -> tuple[Any, Any]:
+    shape = np.shape(A)
+    if len(shape) != 2 or 0 in shape:
+        raise ValueError(f"A must be a matrix with rows and columns, not of shape {shape}.")
+    return _rows(("A", "b"), A, b, shape[1])
+
+
+def _fit(A: Any, b: Any, bounds: Any, settings: Settings, start: Any = None) -> OptimizeResult:
+    with jax.numpy_dtype_promotion("standard"):
+        x0 = jnp.zeros(A.shape[1], jnp.result_type(A.dtype, b.dtype, float))
+    solution = least_squares(
+        _misfit,
+        x0 if start is None else start.astype(x0.dtype),
+        (_entries(A), b),
+        bounds=bounds,
+        solver=settings.solver,
+        tol=settings.tol,
+        max_steps=settings.max_steps,
+        callback=print_iterate if settings.verbose > 1 else None,
+    )
+    if settings.verbose:
+        running.report(solution)
+    sides = (dense(side, x0.dtype) for side in bounds or (-np.inf, np.inf))
+    fields = dict(cost=solution.fun, fun=solution.residual, optimality=solution.optimality)
+    mask = active_mask(solution.x, *sides)
+    return summarize(solution, recoded(solution.status, 1, 0, -1), active_mask=mask, **fields)
 
 
 def _numbers(name: str, value: Any, infinite: bool = False) -> Any:

@@ -245,7 +245,14 @@ def fixed_point(
     solver = read_method(method, {"del2": None, "iteration": Anderson(memory=0)})
     gap = Partial(_gap, checks.function("func", func, optional=False), np.shape(x0) == ())
     tol = None if xtol is _FIXED_XTOL else xtol
-    result = root(gap, x0, args, solver, tol=tol, options=dict(maxiter=maxiter))
+    result = root(
+        gap,
+        x0,
+        functions.read_args(args, lists=True),
+        solver,
+        tol=tol,
+        options=dict(maxiter=maxiter),
+    )
     return checked(result.x.reshape(np.shape(x0))[()], result.success, result)
 
 

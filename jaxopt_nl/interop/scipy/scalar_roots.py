@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxopt_nl.api import checks
+from jaxopt_nl.api.bounds import is_number_list
 from jaxopt_nl.api.call import Call, describe
 from jaxopt_nl.engine.layout import Layout
 from jaxopt_nl.engine.problem import Kind, Problem
@@ -186,7 +187,8 @@ def newton(
 ) -> Any:
     """A root near x0, as `scipy.optimize.newton` finds it, but also under `jit`, `vmap` and `grad`.
 
-    With `fprime` the method is `NewtonRaphson`, and without it `Secant`. `fprime2` only warns.
+    With `fprime` or a complex start the method is `NewtonRaphson`, and otherwise `Secant`.
+    `fprime2` only warns.
     Arguments that are not listed mean what they do in `root_scalar` and `brentq`.
 
     Args:
@@ -200,12 +202,17 @@ def newton(
         [2. 3.]
     """
     unsupported(fprime2=fprime2)
-    xtol, method = None if tol is _NEWTON_TOL else tol, "newton" if fprime else "secant"
+    args, xtol = read_args(args, lists=True), None if tol is _NEWTON_TOL else tol
+    method = "newton" if fprime or np.iscomplexobj(x0) else "secant"
     solve = functools.partial(root_scalar, method=method, xtol=xtol, rtol=rtol, maxiter=maxiter)
     if np.size(x0) == 1:
-        return _returned(solve(func, args, fprime=fprime, x0=x0, x1=x1), full_output, disp)
+        result = solve(func, args, fprime=fprime, x0=x0, x1=x1)
+        stuck = not disp and result.converged is False and result.iterations < maxiter
+        if stuck:
+            warn(result.message, RuntimeWarning)
+        return _returned(result, full_output, disp)
 
-    starts = dense(x0)
+    starts, args = dense(x0), tuple(dense(a) if is_number_list(a) else a for a in args)
     starts = starts.astype(Layout.of(starts).numeric[0].dtype)
 
     def entry(start: Array, index: Array) -> OptimizeResult:
