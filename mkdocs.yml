@@ -30,6 +30,7 @@ nav:
   - Constraints: constraints.md
   - Quadratic and linear programs: quadratic.md
   - Large sparse problems: sparse.md
+  - Values alone: values.md
   - Batching and devices: batching.md
   - Derivatives: derivatives.md
   - Statuses, tolerances and float32: statuses.md
