@@ -23,8 +23,8 @@ from jaxopt_nl.optimality.derivative import Answer
 from jaxopt_nl.optimality.model import ROUNDINGS
 from jaxopt_nl.optimality.sensitivity import Implicit, Run
 from jaxopt_nl.tracing.gates import undefined
-from jaxopt_nl.tracing.lapack import call_guarded
 from jaxopt_nl.tracing.modes import moving_indices, replaced
+from jaxopt_nl.tracing.programs import trace
 
 
 def has_derivatives(function: Callable[..., Array], *arguments: Any) -> bool:
@@ -64,7 +64,7 @@ def answer(
             failed = is_any(outcome.status, Status.SUCCESS) | (options.failure != "zero")
             return found, undefined(failed, jax.tree.map(zero_from_primal, found), change)
         with jax.default_matmul_precision("highest"):
-            examined = call_guarded(lambda: _examined(problem, solver, outcome, x0))
+            examined = run(problem, trace(lambda: _examined(problem, solver, outcome, x0)))
 
         def implicit(data: list[Array]) -> Answer:
             return derivative.answer(problem_with(data), solver, options, examined, run)
