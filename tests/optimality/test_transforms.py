@@ -14,6 +14,7 @@ import optax
 import pytest
 
 import jaxopt_nl as nl
+from jaxopt_nl.engine.solver import DirectSearch
 from jaxopt_nl.runtime import width
 from tests import patching
 
@@ -43,7 +44,8 @@ def bowl(x, p):
 def problem_for(cls, solver=None):
     """(solve(p, start), the multiple of p² that x[0] should be)."""
     solver = solver or (cls(optax.sgd(0.5)) if cls is nl.Optax else cls())
-    has = solver.supports.__contains__
+    # A search by values takes XLA minutes to compile with constraints; it has its own test of them.
+    has = ({"bounds"} if isinstance(solver, DirectSearch) else solver.supports).__contains__
 
     def program(p, start):
         return nl.minimize(
