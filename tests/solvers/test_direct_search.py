@@ -195,6 +195,15 @@ def test_constraints_in_any_units_and_constraints_that_conflict(solver, dtype):
 
 
 @thorough
+def test_two_derivatives_on_a_constraint():
+    def solve(area):
+        disc = lambda x: 2 * area - x @ x
+        return -nl.minimize(jnp.sum, np.zeros(2), ineq=disc, solver=nl.NelderMead()).x[0]
+
+    np.testing.assert_allclose(jax.jvp(jax.grad(solve), (4.0,), (1.0,)), [1 / 4, -1 / 32], 1e-5)
+
+
+@thorough
 def test_a_penalty_too_weak_for_a_cubic_is_raised():
     box = lambda x: jnp.append(1 - x, x)
     start = np.array([0.1, 0.2])
