@@ -24,7 +24,7 @@ from jaxopt_nl.engine.loop import Remarks, horizon
 from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.engine.status import Criterion, Status, is_any, stop_if
-from jaxopt_nl.linalg.control import rarely, select, uncounted, while_loop
+from jaxopt_nl.linalg.control import rarely, select, while_loop
 from jaxopt_nl.linalg.dense import divide, max_abs, norm
 from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.optimality.model import ROUNDINGS
@@ -229,7 +229,7 @@ def _walk(site: _Site, way: Array, longest: Array, lowest: _Lowest, toll: Array 
 
     zero, going = jnp.zeros_like(site.value), _is_open(site, lowest) & jnp.any(way != 0)
     first = _Walk(going, zero + 0.5, zero, zero + jnp.inf, lowest)
-    return while_loop(lambda last: uncounted(last.going, last.lowest.evals), stride, first)
+    return while_loop(lambda last: last.going, stride, first)
 
 
 def _walk_axes(site: _Site, ray: Array, lowest: _Lowest) -> tuple[_Axes, _Lowest]:
