@@ -4,7 +4,7 @@ from jaxopt_nl import linalg, models, plot, scipy
 from jaxopt_nl.api.batch import batch
 from jaxopt_nl.api.blank import blank_solution
 from jaxopt_nl.api.certify import certify
-from jaxopt_nl.api.curve_fit import FitSolution, curve_fit
+from jaxopt_nl.api.curve_fit import curve_fit
 from jaxopt_nl.api.duality import DualQP, dual_qp
 from jaxopt_nl.api.find_sparsity import SparsityReport, find_sparsity
 from jaxopt_nl.api.fit_solution import FitSolution
