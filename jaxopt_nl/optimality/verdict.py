@@ -102,7 +102,7 @@ def _examine(problem: Problem, stored: bool, candidate: Candidate, last: _Round)
 
     # The model of an unknown that f does not feel is good for no more than that unknown's size.
     blind = jnp.any(doubts.faint & (jnp.abs(step.x) > model.sizes(model.expansion.at.x)))
-    trying = site.local & step.shape.resolved & ~converged & ~(blind & (not convex))
+    trying = site.local & step.shape.resolved & ~converged & ~(blind & site.within & (not convex))
     standing = polish.Standing(site.within, explained, shrinks)
     helps, end = polish.search(model, step, gain, trying, standing)
     moves, found, confirmed = helps & ~spent & candidate.movable, site.found, jnp.asarray(False)
