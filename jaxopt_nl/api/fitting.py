@@ -12,7 +12,6 @@ from jaxopt_nl.api import observations
 from jaxopt_nl.api.cache import call_compiled
 from jaxopt_nl.api.call import Call, readings
 from jaxopt_nl.api.fit_solution import Details, Estimator, FitSolution
-from jaxopt_nl.api.kernels import call_as_kernel
 from jaxopt_nl.api.prepare import Prepared, conclude, prepare
 from jaxopt_nl.engine.layout import Layout
 from jaxopt_nl.engine.losses import Poisson
@@ -21,6 +20,7 @@ from jaxopt_nl.engine.solution import Solution
 from jaxopt_nl.optimality import covariance
 from jaxopt_nl.optimality.covariance import Uncertainty
 from jaxopt_nl.runtime import pool
+from jaxopt_nl.runtime.functions import call_as_kernel
 
 
 class Fitted(NamedTuple):

@@ -17,7 +17,6 @@ from jaxopt_nl.api.call import Call, readings
 from jaxopt_nl.api.curve_fit import curve_fit, describe_curve_fit
 from jaxopt_nl.api.fit_solution import Estimator, FitSolution
 from jaxopt_nl.api.fitting import Fitted, fit_traced
-from jaxopt_nl.api.kernels import call_as_kernel
 from jaxopt_nl.api.likelihood import describe_likelihood, maximum_likelihood
 from jaxopt_nl.api.nonlinear import least_squares, minimize
 from jaxopt_nl.api.profile_search import End, Ray, Search, pinned, search
@@ -29,7 +28,7 @@ from jaxopt_nl.engine.solver import Start
 from jaxopt_nl.engine.status import Status, is_any
 from jaxopt_nl.optimality import derivative
 from jaxopt_nl.optimality.sensitivity import Implicit
-from jaxopt_nl.runtime.functions import compiled
+from jaxopt_nl.runtime.functions import call_as_kernel, compiled
 
 _EXACT = 64  # A fit whose f is within so many times its noise has no residual but rounding.
 

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.api.kernels import call_as_kernel
 from jaxopt_nl.engine.loop import Best, Machine, Outcome
 from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.engine.status import Status, is_any, stop_if
@@ -21,6 +20,7 @@ from jaxopt_nl.linalg.control import select, while_loop, zeros_like_result
 from jaxopt_nl.optimality.expansion import expand
 from jaxopt_nl.optimality.model import LocalModel
 from jaxopt_nl.runtime import pool
+from jaxopt_nl.runtime.functions import call_as_kernel
 
 _MOST_SOLVES = 100
 _GROWTH = 4.0

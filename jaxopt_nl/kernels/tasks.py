@@ -14,7 +14,7 @@ from jaxopt_nl.kernels.affine import ZERO, Affine, Index
 from jaxopt_nl.kernels.graph import FACTORS, WHOLE, Node, Scope, Window
 from jaxopt_nl.kernels.liveness import Liveness
 
-SMALL = 4
+SMALL = 2
 """An array of up to this many entries needs no loop."""
 
 _LONG, _SHORT = 16, 8  # Beside a long axis, such as samples, a short one, of tangents, is unrolled.

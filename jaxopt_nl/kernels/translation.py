@@ -70,10 +70,9 @@ class Translator:
         """The results of a program, given those of its inputs for which it has no constants."""
         inner = getattr(program, "jaxpr", program)
         variables: list[Any] = inputs_of(inner)
-        known = dict(zip(reversed(variables), reversed(values), strict=False))
-        variable: Any
-        for variable, value in zip(variables, getattr(program, "consts", ()), strict=False):
-            known.setdefault(variable, self.constant(value, variable.aval.dtype))
+        known: dict[Any, Any] = dict(zip(reversed(variables), reversed(values), strict=False))
+        for k, value in enumerate(getattr(program, "consts", ())):
+            known.setdefault(variables[k], self.constant(value, variables[k].aval.dtype))
 
         def read(atom: Any) -> Any:
             return (

@@ -69,7 +69,7 @@ def rarely(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
     a batch in which no member needs the update does not pay for it.
     """
     update, value = _settled(update, vary(value, varying_axes(condition)))
-    traced, shapes = jax.make_jaxpr(update, return_shape=True)(value)
+    traced, shapes = jax.make_jaxpr(jax.jit(lambda old: update(old)), return_shape=True)(value)
 
     def one_pass(carry: tuple[Array, T]) -> tuple[Array, T]:
         # Tied to the carry, the captured arrays keep XLA from hoisting their work out of the loop.

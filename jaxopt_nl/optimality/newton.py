@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -91,9 +92,11 @@ def correction(model: LocalModel, limit: Array, convex: bool) -> Correction:
     if not (problem.bounded or problem.m_ineq) or (convex and not dense):
         return _on_face(model, model.face, limit, convex)
 
+    on_face = jax.jit(lambda face: _on_face(model, face, limit, convex))  # It is traced once.
+
     def pivot(carry: tuple[Array, Array, Face, Correction]) -> tuple[Any, ...]:
         count, fewest, face, kept = carry
-        step = _on_face(model, face, limit, convex)
+        step = on_face(face)
         wrong, bound = _misplaced(model, step)
         index, total = jnp.arange(wrong.size, dtype=jnp.int32), jnp.sum(wrong, dtype=jnp.int32)
         wrong &= (total < fewest) | (index == jnp.max(jnp.where(wrong, index, -1)))
@@ -104,7 +107,7 @@ def correction(model: LocalModel, limit: Array, convex: bool) -> Correction:
         count = jnp.where((total == 0) | (limit == 0), most, count + 1)
         return count, jnp.minimum(total, fewest), face, kept
 
-    blank = zeros_like_result(lambda: _on_face(model, model.face, limit, convex))
+    blank = zeros_like_result(on_face, model.face)
     first = jnp.int32(0), jnp.int32(2**30), model.face, blank
     return while_loop(lambda carry: carry[0] < most, pivot, first)[3]
 

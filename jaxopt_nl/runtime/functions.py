@@ -1,10 +1,10 @@
-"""A function of one member as a kernel: a part of a derivative, or a loop over scalars."""
+"""A function of one member as a kernel: a derivative, a covariance, or a loop over scalars."""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,11 @@ from jaxopt_nl.runtime.shards import batchable
 from jaxopt_nl.runtime.tuning import with_stores
 from jaxopt_nl.runtime.unrolling import unrolled
 from jaxopt_nl.tracing.lapack import call_guarded
+from jaxopt_nl.tracing.modes import moving_indices, replaced
 from jaxopt_nl.tracing.nesting import edited
 from jaxopt_nl.tracing.programs import Traced, apply, call_of, trace
+
+T = TypeVar("T")
 
 _FEW = 16  # The most entries of any operation in a loop over scalars.
 _UPDATES = frozenset({"dynamic_update_slice", "jit", "scan", "while"})
@@ -36,10 +39,39 @@ def compiled(problem: Problem, whole: Traced) -> Any:
     largest = paths.largest_array(problem)
     if whole.program.effects:  # JAX cannot batch a loop that calls the host.
         return batchable(_in_turn, *Batch.of(_Function(whole), serial=True))
-    if any(support.obstacle(whole.program, name, largest) is None for name in paths.enabled()):
+    if _fits(whole, largest):
         return as_kernel("derivative", largest, whole)
     program = with_scalar_loops(with_stores(unrolled(whole.program)))
     return call_guarded(dataclasses.replace(whole, program=program))
+
+
+def call_as_kernel(part: str, function: Callable[[], T]) -> T:
+    """`function()`, as a kernel where it can be one. Its derivative is left to XLA."""
+    whole = trace(function)
+    if not _fits(whole, support.LARGEST_ARRAY):
+        return whole()
+    structure = jax.tree.structure(whole)
+
+    @jax.custom_jvp
+    def run(*arrays: Any) -> T:
+        return as_kernel(part, support.LARGEST_ARRAY, jax.tree.unflatten(structure, arrays))
+
+    def rule(arrays: Sequence[Any], tangents: Sequence[Any]) -> tuple[T, T]:
+        moving = moving_indices(tangents)
+
+        def plain(data: list[Any]) -> T:
+            return jax.tree.unflatten(structure, replaced(arrays, moving, data))()
+
+        return jax.jvp(plain, ([arrays[i] for i in moving],), ([tangents[i] for i in moving],))
+
+    run.defjvp(rule, symbolic_zeros=True)
+    return run(*whole.captured)
+
+
+def _fits(function: Traced, largest: int) -> bool:
+    return any(
+        support.obstacle(function.program, name, largest) is None for name in paths.enabled()
+    )
 
 
 def with_scalar_loops(program: Any) -> Any:

@@ -53,7 +53,7 @@ class Path:
     """How one part of a program runs.
 
     Attributes:
-        part: "solve", or "derivative" for the local model and the linear solve of one.
+        part: "solve", or what goes with one, such as its "derivative" or "covariance".
         shape: That of its batch.
         kernel: Whether it runs as a kernel, rather than on XLA.
         lanes: How many members a thread of the kernel runs side by side; 0 on XLA.
