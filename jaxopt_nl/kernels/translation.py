@@ -75,9 +75,8 @@ class Translator:
             known.setdefault(variables[k], self.constant(value, variables[k].aval.dtype))
 
         def read(atom: Any) -> Any:
-            return (
-                self.constant(atom.val, atom.aval.dtype) if type(atom) is Literal else known[atom]
-            )
+            kind = atom.aval
+            return self.constant(atom.val, kind.dtype) if type(atom) is Literal else known[atom]
 
         for equation in inner.eqns:
             results = self._results(equation, list(map(read, equation.invars)))

@@ -205,7 +205,7 @@ def test_the_ways_of_running_a_program_keep_its_values(seed):
         return found, reference(x)
 
     found, expected = every_way(x, members)
-    assert_allclose(found, [expected] * 3, rtol=1e-12)
+    assert_allclose(found, [expected] * 2, rtol=1e-12)
 
 
 def test_rules_know_the_parameters_of_this_version_of_jax_and_no_others():

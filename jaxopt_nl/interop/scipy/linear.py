@@ -142,7 +142,7 @@ def lsq_linear(
     return result
 
 
-def nnls(A: Any, b: Any, *, maxiter: int | None = None) -> tuple[Any, Any]:
+def nnls(A: Any, b: Any, *, maxiter: int | None = None, atol: None = None) -> tuple[Any, Any]:
     """Minimize |Ax - b| with x ≥ 0, as SciPy does, but also under `jit`, `vmap` and `grad`.
 
     Returns:
@@ -153,6 +153,8 @@ def nnls(A: Any, b: Any, *, maxiter: int | None = None) -> tuple[Any, Any]:
         >>> print(x.round(6), distance.round(6))
         [2. 0.] 3.0
     """
+    if atol is not None:
+        raise ValueError("atol has no effect in SciPy either, which has dropped it: leave it out.")
     (A, b), start, limit = _system(A, b), None, maxiter or None
     if A.shape[0] < A.shape[1]:  # Of many answers, take a vertex, which is sparse.
         rows = jax.lax.stop_gradient(jnp.column_stack([dense(A), dense(b, dense(A).dtype)]))

@@ -80,7 +80,7 @@ class NelderMead(DirectSearch):
             )
 
     def default_max_steps(self, problem: Problem) -> int:
-        return (6000 if problem.constrained else 2000) * problem.n
+        return min((6000 if problem.constrained else 2000) * problem.n, 2**30)
 
     def init(self, problem: Problem, start: Start) -> _State:
         x, n = start.x, problem.n
