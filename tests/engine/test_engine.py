@@ -27,6 +27,7 @@ def test_a_status_is_looked_up_from_an_array(array):
             nl.Status(array(wrong))
 
 
+@pytest.mark.thorough
 def test_history_and_callback_see_every_step():
     heard = []
     solution = nl.minimize(valley, START, history=True, max_steps=80, callback=heard.append)

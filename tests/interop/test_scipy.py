@@ -56,6 +56,7 @@ def test_every_method_of_scipy_has_a_solver():
     assert set(ROOT_METHODS) == set(theirs._root.ROOT_METHODS)
 
 
+@pytest.mark.thorough
 def test_importing_the_package_leaves_scipy_optimize_alone():
     code = "import sys, jaxopt_nl as nl; nl.scipy.root; assert 'scipy.optimize' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)

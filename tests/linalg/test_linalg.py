@@ -51,6 +51,7 @@ def test_each_iterate_is_optimal_in_its_krylov_space(method, A):
         vectors.append(METRIC * (A @ vectors[-1]))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["cg", "minres", "gmres"])
 def test_krylov_methods_on_special_systems(method):
     solve = lambda A, b: compiled(method)(A, b, ONES, 200)

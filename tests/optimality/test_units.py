@@ -257,6 +257,7 @@ def test_an_infinite_slope_on_a_bound_is_followed():
     assert_allclose(found.x, 0.25, rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_derivative_that_is_nan_all_the_same_is_named():
     size = jax.custom_jvp(jnp.abs)
     size.defjvps(lambda change, value, x: change * x / value)
@@ -278,6 +279,7 @@ def chain(x, p):
     return 2 * x - jnp.pad(x[1:], (0, 1)) - jnp.pad(x[:-1], (1, 0)) - p
 
 
+@pytest.mark.thorough
 def chain_answer(n):
     return np.arange(1, n + 1) * np.arange(n, 0, -1) / 2
 

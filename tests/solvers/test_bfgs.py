@@ -191,6 +191,7 @@ def test_statuses_come_promptly(name, start, status, evals):
     assert solution.status == nl.Status[status] and solution.evals <= evals
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("solver", [nl.BFGS(), nl.LBFGSB()], ids=["BFGS", "LBFGSB"])
 def test_bounds_are_never_left(solver):
     seen = []
@@ -220,6 +221,7 @@ def test_the_default_finds_a_planted_active_set_among_many_unknowns():
     np.testing.assert_allclose(solution.x, answer, atol=1e-7)
 
 
+@pytest.mark.thorough
 @pytest.mark.cpu
 def test_a_sharded_x_is_never_gathered():
     mesh = jax.make_mesh((4,), ("n",), axis_types=(jax.sharding.AxisType.Auto,))

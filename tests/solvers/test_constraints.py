@@ -168,6 +168,7 @@ def test_no_multipliers_exist():
     assert_allclose(solution.x, [2, 0], atol=1e-2)
 
 
+@pytest.mark.thorough
 def test_least_squares_with_constraints():
     """The nearest point of the simplex."""
     solution = nl.least_squares(

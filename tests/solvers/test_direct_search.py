@@ -115,6 +115,7 @@ def recorded(seen):
     return lambda x, p: jax.pure_callback(on_host, jax.ShapeDtypeStruct((), x.dtype), x, p)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("cls", [nl.NelderMead, nl.DifferentialEvolution])
 def test_a_function_on_the_host_is_counted_kept_in_bounds_and_has_no_derivative(cls):
     seen = []

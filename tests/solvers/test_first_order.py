@@ -118,6 +118,8 @@ def test_one_incremental_pass_averages_the_samples():
     assert solution.x == pytest.approx(SAMPLES.mean())
 
 
+@pytest.mark.thorough
+@pytest.mark.thorough
 def test_random_draws_have_the_variance_of_a_sample_mean():
     def one_pass(key):
         solver = nl.StochasticGradient(2, key, step=harmonic)

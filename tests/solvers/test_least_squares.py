@@ -162,6 +162,7 @@ def test_equations_on_very_different_scales():
         assert_allclose(solution.x, [1, 2])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("upper", [None, 0.9])
 def test_large_problems_turn_matrix_free(upper):
     def fun(x):
@@ -221,6 +222,7 @@ def test_steep_start_does_not_excuse_a_stall_far_down_an_endless_valley():
     assert np.any(solution.status == nl.Status.STALLED)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_wide_fit_makes_the_least_change_and_forms_no_square_of_its_unknowns(dtype):
     rng = np.random.default_rng(0)

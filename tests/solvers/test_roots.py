@@ -98,6 +98,7 @@ def test_broyden_update_is_the_least_change():
     assert_allclose(np.linalg.inv(inverse), B + np.outer(y - B @ s, s) / (s @ s), atol=1e-10)
 
 
+@pytest.mark.thorough
 def test_broyden_from_the_identity_ends_an_affine_system_in_2n_steps():
     A = np.eye(3) + 0.3 * np.random.default_rng(1).normal(size=(3, 3))
     solver = nl.Broyden(initial="identity", damped=False)

@@ -127,6 +127,7 @@ def test_descends_and_ends_with_newton_steps():
 
 
 @pytest.mark.thorough
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options",
     [
