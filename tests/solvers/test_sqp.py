@@ -96,7 +96,7 @@ def slope(x, y, z):
     return x + 2 * y
 
 
-@each(*GENERAL, *COMPOSITES, nl.FletcherPenalty())
+@each(*GENERAL, *COMPOSITES, pytest.param(nl.FletcherPenalty(), marks=pytest.mark.thorough))
 def test_equality_multiplier_and_the_minimizer_rather_than_the_maximizer(solver):
     solution = solve(solver, slope, (1.0, 1.0), eq=[ellipse])
     assert_solved(solution, [-(2**0.5), -(0.5**0.5)])
