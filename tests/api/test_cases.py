@@ -234,7 +234,11 @@ def test_the_cache_is_bounded_and_lets_functions_and_their_data_die(monkeypatch)
     assert [reference() for reference in last] == [None, None]
 
 
-@pytest.mark.parametrize("lanes", [None, 24, 1024], ids=["default", "pool", "wide pool"])
+@pytest.mark.parametrize(
+    "lanes",
+    [None, 24, pytest.param(1024, marks=pytest.mark.thorough)],
+    ids=["default", "pool", "wide pool"],
+)
 def test_a_slow_member_and_its_neighbours_are_solved_as_if_alone(lanes, monkeypatch):
     if lanes:
         monkeypatch.setenv("JAXOPT_NL_NATIVE", "0")

@@ -43,6 +43,7 @@ def logistic_loss(w, X, y):
     return jnp.mean(jnp.logaddexp(0, X @ w) - y * (X @ w))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "bounds", [None, pytest.param((-50.0, 50.0), marks=pytest.mark.thorough)], ids=["free", "box"]
 )

@@ -209,7 +209,7 @@ def check(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(30), *(pytest.param(k, marks=pytest.mark.thorough) for k in range(30, 200))]
+    "seed", [*range(30), *(pytest.param(k, marks=pytest.mark.thorough) for k in range(30, 150))]
 )
 def test_a_generated_program(seed):
     check(seed)

@@ -100,11 +100,21 @@ def with_two_derivatives(solve):
     return both
 
 
+@pytest.mark.thorough
 @every_solver
 def test_float64_in_a_pool_under_scan_nested_vmap_and_two_derivatives(cls, monkeypatch):
     # 3 by 5 members through 4 lanes, each level of vmap mapping one argument alone.
     monkeypatch.setenv("JAXOPT_NL_NATIVE", "0")
     monkeypatch.setattr(width, "choose", lambda tick, data, shared, size: min(4, size))
+    check_scan_nested_vmap_and_two_derivatives(cls)
+
+
+@pytest.mark.parametrize("cls", DEFAULTS, ids=lambda cls: cls.__name__)
+def test_float64_as_kernels_under_scan_nested_vmap_and_two_derivatives(cls):
+    check_scan_nested_vmap_and_two_derivatives(cls)
+
+
+def check_scan_nested_vmap_and_two_derivatives(cls):
     solve, factor = problem_for(cls)
     grid = jax.vmap(jax.vmap(with_two_derivatives(solve), (0, None)), (None, 0))
     p, starts = np.linspace(0.6, 1.4, 10).reshape(2, 5), np.array([0.1, 0.3, 0.4])
