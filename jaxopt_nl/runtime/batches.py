@@ -70,7 +70,7 @@ class Batch(NamedTuple):
 
     def members(self, arrays: Sequence[Array], index: Array) -> list[Array]:
         """The data of the members at `index`. Arrays that all members share are passed through."""
-        along = [index]
+        along = [index] if self.shape else []
         for length in reversed(self.shape[1:]):
             along[:1] = lax.div(along[0], jnp.int32(length)), lax.rem(along[0], jnp.int32(length))
         taken = []

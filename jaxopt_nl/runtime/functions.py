@@ -16,6 +16,7 @@ from jaxopt_nl.linalg.control import vary, varying_axes
 from jaxopt_nl.runtime import paths
 from jaxopt_nl.runtime.batches import Batch, blank
 from jaxopt_nl.runtime.platforms import by_platform
+from jaxopt_nl.runtime.primitives import calls_host
 from jaxopt_nl.runtime.shards import batchable
 from jaxopt_nl.runtime.tuning import with_stores
 from jaxopt_nl.runtime.unrolling import unrolled
@@ -37,7 +38,7 @@ class _Function(NamedTuple):
 def compiled(problem: Problem, whole: Traced) -> Any:
     """`whole()`, a part of the derivative of a problem. It carries no derivative."""
     largest = paths.largest_array(problem)
-    if whole.program.effects:  # JAX cannot batch a loop that calls the host.
+    if calls_host(whole.program):  # JAX cannot batch a loop that calls the host.
         return batchable(_in_turn, *Batch.of(_Function(whole), serial=True))
     if _fits(whole, largest):
         return as_kernel("derivative", largest, whole)
@@ -114,8 +115,10 @@ def as_kernel(part: str, largest: float, function: Traced) -> Any:
 
 
 def _in_turn(batch: Batch, arrays: Sequence[Array]) -> Any:
-    numbers = jnp.arange(batch.size, dtype=jnp.int32)
-    return lax.map(lambda k: call_guarded(batch.assemble(batch.members(arrays, k)).init), numbers)
+    def one(number: Array) -> Any:
+        return call_guarded(batch.assemble(batch.members(arrays, number)).init)
+
+    return lax.map(one, jnp.arange(batch.size, dtype=jnp.int32))
 
 
 def _rows(part: str, largest: float, batch: Batch, arrays: Sequence[Array]) -> Any:

@@ -19,13 +19,12 @@ from jaxopt_nl.runtime.batches import Batch, Program
 from jaxopt_nl.runtime.functions import with_scalar_loops
 from jaxopt_nl.runtime.paths import Choice, largest_array
 from jaxopt_nl.runtime.platforms import by_platform
+from jaxopt_nl.runtime.primitives import calls_host
 from jaxopt_nl.runtime.shards import batchable
 from jaxopt_nl.runtime.tuning import tuned, with_stores
 from jaxopt_nl.runtime.unrolling import unrolled
 from jaxopt_nl.tracing.lapack import call_guarded
-from jaxopt_nl.tracing.programs import Traced, equations, trace, uncollected
-
-_HOST_CALLS = ("debug_callback", "debug_print", "io_callback")
+from jaxopt_nl.tracing.programs import Traced, trace, uncollected
 
 
 def compile_machine(machine: Machine) -> Program:
@@ -45,8 +44,7 @@ def run(machine: Machine) -> Outcome:
     program = compile_machine(machine)
     # A callback, also one in the user's function, hears from one member at a time, and never from
     # an empty lane.
-    tick = equations(program.tick.program) if program.tick.program.effects else ()
-    serial = any(line.effects and line.primitive.name in _HOST_CALLS for line in tick)
+    serial = calls_host(program.tick.program)
     rows = functools.partial(_rows, largest_array(machine.problem))
     return empties.saved(batchable(rows, *Batch.of(program, serial)))
 

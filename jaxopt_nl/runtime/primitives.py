@@ -6,7 +6,7 @@ from typing import Any
 from jax import lax
 
 from jaxopt_nl.tracing.lapack import ROUTINES
-from jaxopt_nl.tracing.programs import CALLS
+from jaxopt_nl.tracing.programs import CALLS, equations
 
 _ELEMENTWISE = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
@@ -58,6 +58,13 @@ FOLDS: dict[str, Any] = {
 
 LARGEST_ARRAY = 2**15
 """The most entries in any array of a problem that counts as small."""
+
+
+def calls_host(program: Any) -> bool:
+    """Whether a program prints, or calls back for an effect."""
+    names = ("debug_callback", "debug_print", "io_callback")
+    lines = equations(program) if program.effects else ()
+    return any(line.effects and line.primitive.name in names for line in lines)
 
 
 def is_small_and_whole(equation: Any) -> bool:

@@ -145,6 +145,7 @@ def test_prints_and_callbacks_in_a_function(capsys):
 
     solve = jax.vmap(jax.value_and_grad(lambda p: nl.minimize(fun, 0.25, (p,)).x))
     assert_allclose(solve(jnp.array([1.0, 2.0])), [[1, 2], [1, 1]], atol=1e-7)
+    assert_allclose(jax.grad(lambda p: nl.minimize(fun, 0.25, (p,)).x)(2.0), 1)
     jax.effects_barrier()
     assert "at 0.25" in capsys.readouterr().out and 0.25 in seen
 
