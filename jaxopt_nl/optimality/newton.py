@@ -163,7 +163,8 @@ def _by_dense_frame(system: System, side: Array, limit: Array, _: bool) -> tuple
     model, problem, eps = system.model, system.model.problem, system.model.problem.eps
     directions, curvatures, flat, lengths, stiffened = dense_frame(system, 1 / 64, 0.5, limit > 0)
     slopes, sizes, least = directions @ side, jnp.abs(curvatures), 4 * eps * lengths
-    moves, damped = (jnp.where(flat, 0.0, divide(slopes, sizes + more)) for more in (0.0, least))
+    damping = least if problem.constrained else eps**-0.25 * least  # Stiff rows enlarge `least`.
+    moves, damped = (jnp.where(flat, 0.0, divide(slopes, sizes + more)) for more in (0.0, damping))
     if model.expansion.units is None:
         # A real slope without curvature, as in an LP, leads on to the next constraint.
         rounding = ROUNDINGS * eps * jnp.abs(directions) @ (system.scale * model.terms)
