@@ -50,8 +50,9 @@ class Doubts(NamedTuple):
     Attributes:
         flat: The unknowns that a flat direction moves.
         faint: Those whose whole size does nothing to f, and whose slopes do not place them.
-        grown: Those that have outgrown the start until the squares of its entries are rounding,
-            or into terms that cancel.
+        grown: For each, the share of its size over which a flat direction must stay level. It is
+            all if the unknown has outgrown its start until the squares of that are rounding, and
+            an eighth if it has grown into terms that cancel, as a quaternion's do.
         step: Whether the step is over √tol of some size, or converges only linearly, as it also
             does to an inflection.
         ray: The way that unknowns have come, if they now do so little that their slope may be
@@ -96,8 +97,8 @@ class Doubts(NamedTuple):
             vanished = jnp.abs(expansion.at.value) <= eps**0.5 * height
             vanished &= (x * x @ expansion.diagonal < height) & (max_abs(x) > 8 * max_abs(start))
             ray = jnp.where(weak | (alone & vanished), expansion.at.x - start, 0.0)
-        grown = (x > eps**-0.5 * first) | ((x > 8 * first) & model.terms_cancel)
-        grown &= not problem.constrained
+        grown = jnp.where((x > 8 * first) & model.terms_cancel, jnp.full_like(x, 1 / 8), 0.0)
+        grown = jnp.where(x > eps**-0.5 * first, 1.0, grown) * float(not problem.constrained)
         return cls(flat, faint, grown, (slow | jnp.any(moving)) & (not problem.constrained), ray)
 
 
@@ -158,11 +159,11 @@ def survey(
         foreseen = 64 * (way * this.onset) ** 2 @ model.expansion.diagonal > change
         tail &= ~(alone & foreseen & (this.onset > 1) & (this.onset < jnp.inf))
         # A direction that is flat only this far out is no gauge: the model has lost rank.
-        lost = (is_flat | alone) & (this.onset <= jnp.minimum(this.room, 1.0))
+        lost = (is_flat | alone) & (this.onset <= jnp.minimum(this.room, doubts.grown))
         pinned = back & (is_flat | alone) & walks.rises(this, alone) & walks.rises(other, alone)
         found = Survey(
             *select(fall > found.fall, lower, (found.fall, found.x)),
-            found.plateau | (moved & (tail | (lost & doubts.grown))),
+            found.plateau | (moved & (tail | lost)),
             found.degenerate | pinned,
         )
         job = jnp.where(back, first_from(k + 1), job + 1)
