@@ -50,7 +50,7 @@ class Loop:
     def accumulate(self, first: Register, update: Callable[[Register], Register]) -> int:
         """Carry `total = update(total)` from a literal. The result is its place in `totals`."""
         total = self.builder.defined(first.dtype, first.width)
-        self.carried.append((total, first, update(total)))
+        self.carried.append((total, first, self.builder.widened(update(total), first.width)))
         return len(self.carried) - 1
 
 

@@ -14,10 +14,19 @@ from jaxopt_nl.kernels.translation import Translator, Value, real_dtype
 
 
 class Stage(NamedTuple):
-    """A traced program, and which of the kernel's arrays are its constants."""
+    """A traced program, and for each of its constants the number of an array, or a known array."""
 
     program: Any
-    captured: tuple[int, ...]
+    captured: tuple[Any, ...]
+
+    def run(
+        self, translator: Translator, data: Sequence[Value], state: Sequence[Value]
+    ) -> list[Any]:
+        """The nodes of its results."""
+        known = (
+            data[k] if type(k) is int else translator.constant(k, k.dtype) for k in self.captured
+        )
+        return translator.run(self.program, [*known, *state])
 
 
 class Member(NamedTuple):
@@ -59,7 +68,7 @@ class Member(NamedTuple):
         translator, data = self._begun(platform)
 
         def run(stage: Stage, state: Sequence[Value]) -> list[Value]:
-            return translator.run(stage.program, [*(data[k] for k in stage.captured), *state])
+            return stage.run(translator, data, state)
 
         def tested(state: list[Value]) -> list[Any]:
             return [run(self.steps[0], state)[0], state]
@@ -78,7 +87,7 @@ class Member(NamedTuple):
         translator, data = self._begun("cpu")
         graph = translator.graph
         old = [] if stage is self.start else [_input(graph, kind) for kind in self.state]
-        state = translator.run(stage.program, [*(data[k] for k in stage.captured), *old])
+        state = stage.run(translator, data, old)
         going = (
             translator.run(self.steps[0].program, state)
             if self.steps

@@ -69,6 +69,9 @@ PROGRAMS |= {
     "slopes that newer versions of JAX spell otherwise": jax.grad(
         lambda x: jnp.sum(jnp.tanh(x) * jnp.sinc(x) + jnp.polyval(x[:3], x) + jnp.log2(x * x))
     ),
+    "a flag that a constant decides": lambda x: jnp.where(
+        jnp.any(jnp.tile(x[:3] > 9, (20, 1)) | np.array([[False, True, False]])), x, 0
+    ),
     "median": jax.grad(jnp.median),
     "running totals": lambda x: jnp.r_[
         lax.cumsum(jnp.tile(x, 9), reverse=True), jnp.cumprod(x), lax.cumlogsumexp(x), lax.cummin(x)
