@@ -146,6 +146,7 @@ def test_aux_belongs_to_the_returned_point():
     assert (solution.aux == solution.x).all()
 
 
+@pytest.mark.thorough
 def test_a_closed_over_tracer():
     slope = jax.grad(lambda p: nl.minimize(lambda x: (x - p**2) ** 2, 0.0).x)
     with jax.checking_leaks():

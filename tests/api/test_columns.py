@@ -51,6 +51,7 @@ def test_a_structured_array_is_read_by_name():
     check(nl.curve_fit(lambda d, p: line(d["t"].astype(float), p), table, Y, START))
 
 
+@pytest.mark.thorough
 def test_frames_and_series():
     pd = pytest.importorskip("pandas")
     frame = pd.DataFrame({"t": T, "gaps": np.nan, "when": pd.Timestamp("2020"), "y": Y})

@@ -60,6 +60,7 @@ def test_undetermined_and_fixed_parameters():
     assert_allclose(fit.std_error, [np.inf, np.inf, rate, np.inf, 0], rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_ragged_batch_and_its_gradient():
     lengths = np.array([12, 7, 2, 0])
     padded = np.where(np.arange(12) < lengths[:, None], Y, np.nan)

@@ -72,6 +72,7 @@ def test_scaling_leaves_an_evenly_scaled_problem_alone():
     assert_allclose(scaled.x, plain.x, rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_rounding_does_not_keep_a_poisson_fit_going_in_circles(float32):
     pixels = np.arange(7.0, dtype="f")
 

@@ -47,6 +47,7 @@ def test_students_quantiles(dtype, rtol):
     assert_allclose(jax.jit(jax.vmap(quantiles.student))(level, dof), expected, rtol=rtol)
 
 
+@pytest.mark.thorough
 def test_a_lifetime_has_its_asymmetric_interval_in_any_units_of_float32():
     units = np.array([1e-6, 1, 1e6])
     with jax.enable_x64(False):
@@ -56,6 +57,7 @@ def test_a_lifetime_has_its_asymmetric_interval_in_any_units_of_float32():
     assert_allclose([found.lower, found.upper], expected, rtol=2e-4)
 
 
+@pytest.mark.thorough
 @each_precision
 def test_a_line_has_students_intervals_within_its_bounds(x64, rtol):
     """The members: plain, with gaps, with no spare sample, exact, bounded, and failed."""
@@ -85,6 +87,7 @@ def test_a_line_has_students_intervals_within_its_bounds(x64, rtol):
     assert np.isnan(found.lower[5]).all()
 
 
+@pytest.mark.thorough
 @each_precision
 def test_ends_that_are_infinite_or_improve_on_the_fit(x64, rtol):
     """f = height·x²/(1 + x²) levels off. Beside it, the third has a deeper well."""

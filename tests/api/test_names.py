@@ -68,6 +68,7 @@ def test_misuse_is_named(options, message):
         nl.minimize(lambda tree: tree["floor"] ** 2, TREE, **options)
 
 
+@pytest.mark.thorough
 def test_bounds_and_fixed_values_are_traced_and_differentiated():
     def solve(floor, cap):
         bounds = {"peaks": {0: {"width": (None, cap)}}, "w": (0, 9), "w[1]": (0, [cap + 1, None])}

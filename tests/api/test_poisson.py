@@ -115,6 +115,7 @@ def test_negative_traced_counts_and_negative_means_are_no_success():
     assert list(fits.success) == [False, False, True] and fits.x[0] >= 0
 
 
+@pytest.mark.thorough
 def test_a_callable_loss_is_differentiated_with_its_closure():
     y = np.array([0.1, -0.2, 0.3, 0.0, 9.0])
 

@@ -42,6 +42,7 @@ def draw_and_close():
     plt.close("all")
 
 
+@pytest.mark.thorough
 def test_table_has_a_row_for_each_step_under_jit(capsys):
     @jax.jit
     def solve(u):
@@ -62,6 +63,7 @@ def test_table_shortens_a_long_x_of_any_kind(capsys):
     assert capsys.readouterr().out.split()[5:] == ["1+2j", "1", "1", "1", "..."]
 
 
+@pytest.mark.thorough
 def test_matplotlib_is_imported_only_to_draw_and_its_absence_is_explained():
     code = """if True:
         import sys, jaxopt_nl.plot, jaxopt_nl as nl

@@ -41,6 +41,7 @@ def test_history_and_callback_see_every_step():
     assert np.isnan(history.fun[steps + 1 :]).all() and history.evals[steps] == solution.evals
 
 
+@pytest.mark.thorough
 def test_a_batch_keeps_a_history_and_calls_back_for_each_member():
     heard = []
     solve = lambda p: nl.minimize(
@@ -59,6 +60,7 @@ def test_a_warm_start_replaces_x0_unless_it_is_not_finite():
     assert nl.minimize(valley, START, warm_start=broken).steps == cold.steps
 
 
+@pytest.mark.thorough
 def test_stepping_gives_the_same_solve_and_can_be_resumed():
     init, step, solution = nl.stepwise(nl.minimize, valley, START)
     state = step(step(init()))
@@ -75,6 +77,7 @@ def test_stepping_gives_the_same_solve_and_can_be_resumed():
     assert_allclose(solution(state).x, whole.x)
 
 
+@pytest.mark.thorough
 def test_a_stepped_solve_batches_and_differentiates():
     def stepped(p):
         init, step, solution = nl.stepwise(nl.least_squares, lambda x: x**3 - p, x0=1.0)
@@ -83,6 +86,7 @@ def test_a_stepped_solve_batches_and_differentiates():
     assert_allclose(jax.jit(jax.vmap(jax.grad(stepped)))(jnp.array([8.0, 27.0])), [1 / 12, 1 / 27])
 
 
+@pytest.mark.thorough
 def test_every_differentiable_field_against_its_closed_form():
     # min (x - p)² + y² with x <= u and y >= x / 2, at p = 2, u = 1: x = u, y = u / 2.
     def fields(p, u):

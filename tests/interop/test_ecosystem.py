@@ -166,6 +166,7 @@ def test_debug_nans_is_quiet_unless_the_solve_ends_at_nan():
             nl.minimize(barrier, -3.0, (9.0,), history=True, max_steps=40)
 
 
+@pytest.mark.thorough
 def test_under_disable_jit_the_function_sees_each_point():
     seen = []
 

@@ -20,6 +20,7 @@ def bowl(params, centre=3.0):
     return jnp.sum((params["w"] - centre) ** 2) + 2 * jnp.sum((params["b"] + 1) ** 2)
 
 
+@pytest.mark.thorough
 def test_steps_equal_a_loop_written_by_hand():
     by_name = {"w": optax.adafactor(0.1, min_dim_size_to_factor=2), "b": optax.adam(0.1)}
     optimizer = optax.chain(

@@ -62,6 +62,7 @@ def test_importing_the_package_leaves_scipy_optimize_alone():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+@pytest.mark.thorough
 def test_unconstrained_fields_callback_and_one_compilation(capsys):
     f, seen = rosenbrock, []
 

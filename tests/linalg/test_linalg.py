@@ -71,6 +71,7 @@ def test_krylov_methods_on_special_systems(method):
         assert_allclose(solve(DEFINITE, scale * B).x / scale, np.linalg.solve(DEFINITE, B), 1e-7)
 
 
+@pytest.mark.thorough
 def test_operator_forms_restarts_and_starts():
     exact = np.linalg.solve(DEFINITE, B)
     restarted = linalg.gmres(BCOO.fromdense(DEFINITE), B, memory=4, max_steps=500)

@@ -51,6 +51,7 @@ def test_sums_name_their_terms():
         nl.curve_fit(jnp.add, [1.0], [1.0])
 
 
+@pytest.mark.thorough
 def test_counts_with_gaps_are_fitted_from_the_guess():
     x, model = np.linspace(400, 700, 61), models.Gaussian() + models.Constant()
     y = np.random.default_rng(0).poisson(0.05 + 9 * np.exp(-(((x - 600) / 12) ** 2) / 2), (200, 61))

@@ -42,6 +42,7 @@ def both_modes(function, data, change):
     return value, tangent, reverse - weights @ tangent
 
 
+@pytest.mark.thorough
 def test_exact_derivatives_in_all_data_match_finite_differences():
     data, change, x = example()
     run = jax.jit(

@@ -127,6 +127,7 @@ def check_scan_nested_vmap_and_two_derivatives(cls):
     np.testing.assert_allclose(curvature, 2 * factor, atol=1e-6)
 
 
+@pytest.mark.thorough
 @every_solver
 def test_float32_without_x64_runs_and_lowers_for_accelerators(cls):
     solve, factor = problem_for(cls)

@@ -265,6 +265,7 @@ def test_a_derivative_that_is_nan_all_the_same_is_named():
     assert found.status == nl.Status.NOT_FINITE and "value is finite" in str(found)
 
 
+@pytest.mark.thorough
 def test_a_function_without_a_second_derivative_is_certified():
     @jax.custom_vjp
     def exp(x):
@@ -279,11 +280,11 @@ def chain(x, p):
     return 2 * x - jnp.pad(x[1:], (0, 1)) - jnp.pad(x[:-1], (1, 0)) - p
 
 
-@pytest.mark.thorough
 def chain_answer(n):
     return np.arange(1, n + 1) * np.arange(n, 0, -1) / 2
 
 
+@pytest.mark.thorough
 def test_a_krylov_solve_that_stops_short_gives_nan_and_a_preconditioner_mends_it():
     n = 40
     inverse = np.linalg.inv(jax.jacfwd(chain)(jnp.zeros(n), 0.0))

@@ -52,6 +52,7 @@ def test_large_constants_and_unused_arguments_in_a_solve():
     np.testing.assert_allclose(jax.jit(jax.vmap(solve))(jnp.ones((2, 3)))[1], target, atol=1e-7)
 
 
+@pytest.mark.thorough
 def test_kernels_can_be_switched_off(monkeypatch):
     assert has_kernel(bowl, 1.0)
     with nl.use_kernels(cpu=False):
@@ -82,6 +83,7 @@ def test_explain_lists_each_part_with_its_batch():
     np.testing.assert_allclose(batch(RNG.normal(size=(5, 7))), 1, rtol=1e-7)
 
 
+@pytest.mark.thorough
 def test_explain_names_the_operation_and_its_line():
     def fun(x):
         return jnp.sum(jnp.abs(jnp.fft.fft(x - 1)) ** 2)

@@ -73,6 +73,7 @@ def contraction(p, a, x0):
     return nl.fixed_point(lambda x: 0.5 * (x + a * p), x0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("solve", "n"),
     [
@@ -89,6 +90,7 @@ def test_shard_map_with_a_matrix_free_or_sparse_derivative(solve, n):
     np.testing.assert_allclose([x / MEMBERS, by_p], 1.5, rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_weights_that_a_sharded_batch_shares_are_not_copied():
     rng = np.random.default_rng(0)
     W, u = rng.normal(size=(32, 32)) / 12, rng.normal(size=(12, 32))
@@ -157,6 +159,7 @@ def test_gradient_of_nested_vmaps_on_an_explicit_mesh(in_force):
     np.testing.assert_allclose(slope, MEMBERS[:2].sum(), rtol=1e-7)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("mesh", [AUTOMATIC, EXPLICIT], ids=["automatic", "explicit"])
 def test_a_sharded_x_is_never_gathered_by_lbfgs_or_its_derivative(mesh):
     target = divided(np.linspace(0, 1, 4096).reshape(64, 64), mesh)
@@ -173,6 +176,7 @@ def test_a_sharded_x_is_never_gathered_by_lbfgs_or_its_derivative(mesh):
     np.testing.assert_allclose(slope, 1.0, rtol=1e-7)
 
 
+@pytest.mark.thorough
 def test_a_stencil_on_a_long_sharded_x():
     target = divided(np.linspace(0, 1, 36_000).reshape(4, -1), EXPLICIT)
 

@@ -208,6 +208,7 @@ def test_bounds_are_never_left(solver):
     assert len(seen) > 10 and np.all((lower <= seen) & (seen <= upper))
 
 
+@pytest.mark.thorough
 def test_the_default_finds_a_planted_active_set_among_many_unknowns():
     rng, n = np.random.default_rng(0), 20_000
     answer = rng.uniform(-1, 2, n).clip(0, 1)

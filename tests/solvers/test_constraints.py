@@ -182,6 +182,7 @@ def test_least_squares_with_constraints():
     assert_allclose(solution.multipliers.ineq, [0, 0, 0.5], atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_large_problems_that_are_not_sparse_are_solved_without_matrices():
     n = 20_000
     target = jnp.linspace(-1.0, 1.0, n)

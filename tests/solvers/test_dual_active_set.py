@@ -76,6 +76,7 @@ def test_no_constraints():
     assert_allclose(nl.solve_qp([[2, 1], [1, 2]], [-4, -5], solver=DUAL).x, [1, 2])
 
 
+@pytest.mark.thorough
 def test_the_objective_rises_and_a_warm_start_needs_only_the_changes_that_remain():
     rng = np.random.default_rng(1)
     G, h, q = rng.normal(size=(40, 12)), rng.uniform(0.1, 1, 40), 5 * rng.normal(size=12)

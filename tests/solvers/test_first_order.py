@@ -119,7 +119,6 @@ def test_one_incremental_pass_averages_the_samples():
 
 
 @pytest.mark.thorough
-@pytest.mark.thorough
 def test_random_draws_have_the_variance_of_a_sample_mean():
     def one_pass(key):
         solver = nl.StochasticGradient(2, key, step=harmonic)
@@ -130,6 +129,7 @@ def test_random_draws_have_the_variance_of_a_sample_mean():
     assert x.var() == pytest.approx(SAMPLES.var() / 12, rel=0.1)
 
 
+@pytest.mark.thorough
 def test_variance_reduction_reaches_the_least_squares_fit():
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(203, 4)), rng.normal(size=203)

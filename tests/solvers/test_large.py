@@ -73,6 +73,7 @@ def test_a_sparse_matrix_is_never_made_dense(kind):
     assert largest_array(slope, jax.ShapeDtypeStruct((2 * N,), float)) <= 64 * N
 
 
+@pytest.mark.thorough
 def test_the_derivative_in_the_entries_of_a_sparse_matrix():
     n = 5000
     entries = jnp.repeat(jnp.array([3.0, -1.0]), n)

@@ -109,6 +109,7 @@ def test_robust_losses_agree_with_scipy(loss, solver):
     assert_allclose(solution.x, known.x, rtol=1e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("solver", [None, MATRIX_FREE, nl.GaussNewton()])
 def test_bounded_linear_fits_agree_with_scipy(solver):
     rng, lower, upper = np.random.default_rng(4), np.r_[0.25, np.zeros(7)], np.r_[0.25, np.ones(7)]
@@ -240,6 +241,7 @@ def test_a_wide_fit_makes_the_least_change_and_forms_no_square_of_its_unknowns(d
     assert_allclose([solution.x, change.x], [least, least], atol=100 * np.finfo(dtype).eps)
 
 
+@pytest.mark.thorough
 def test_a_network_with_more_weights_than_samples_interpolates_them():
     t = np.linspace(-1, 1, 24)[:, None]
 

@@ -37,6 +37,7 @@ def statuses(solver, problems):
     return set(np.asarray(solve_each(solver, problems.data).status))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 def test_equality_methods_agree_and_tell_the_outcomes_apart(method):
     solver, identity = nl.EqualityQP(method=method), np.eye(10)

@@ -107,6 +107,7 @@ def test_broyden_from_the_identity_ends_an_affine_system_in_2n_steps():
     assert solution.success and solution.steps == 6
 
 
+@pytest.mark.thorough
 def test_broyden_from_the_identity_takes_no_derivative():
     def black_box(x, slope):
         F = lambda v, slope: slope * (np.asarray(v) + 0.1 * np.asarray(v) ** 3 - 1)

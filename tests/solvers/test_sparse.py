@@ -36,6 +36,7 @@ def ramp(level, **options):
     )
 
 
+@pytest.mark.thorough
 def test_a_constrained_chain_with_its_multipliers_and_derivatives():
     assert nl.find_sparsity(nl.minimize, jnp.sum, jnp.zeros(N), eq=jnp.diff).sparse
     (x, lower, ok), (dx, dlower, _) = jax.jvp(
@@ -98,6 +99,7 @@ def test_a_fit_with_a_free_direction_succeeds_and_does_not_drift():
     assert_allclose(solution.x.mean(), 1, rtol=1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("n", [9000, pytest.param(600, marks=pytest.mark.thorough)])
 def test_the_standard_errors_of_a_random_walk(n):
     # The k-th position is the sum of k measured steps. The last two are known only by their sum.

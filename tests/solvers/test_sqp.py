@@ -96,7 +96,8 @@ def slope(x, y, z):
     return x + 2 * y
 
 
-@each(*GENERAL, *COMPOSITES, pytest.param(nl.FletcherPenalty(), marks=pytest.mark.thorough))
+@pytest.mark.thorough
+@each(*GENERAL, *COMPOSITES, nl.FletcherPenalty())
 def test_equality_multiplier_and_the_minimizer_rather_than_the_maximizer(solver):
     solution = solve(solver, slope, (1.0, 1.0), eq=[ellipse])
     assert_solved(solution, [-(2**0.5), -(0.5**0.5)])
@@ -285,6 +286,7 @@ def test_a_warm_start_saves_steps():
     assert warm.success and 2 * warm.steps <= nearby(moved).steps
 
 
+@pytest.mark.thorough
 def test_nothing_is_evaluated_outside_the_bounds():
     seen = []
 

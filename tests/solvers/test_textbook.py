@@ -84,6 +84,7 @@ def laplacian(k):
     return scipy.sparse.kronsum(line, line).tocsr()
 
 
+@pytest.mark.thorough
 def test_every_form_of_sparse_matrix_gives_the_dense_factors():
     # Kershaw's matrix meets a negative pivot, so the factor needs a shift.
     kershaw = [[3, -2, 0, 2], [-2, 3, -2, 0], [0, -2, 3, -2], [2, 0, -2, 3]]

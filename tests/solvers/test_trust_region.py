@@ -127,7 +127,6 @@ def test_descends_and_ends_with_newton_steps():
 
 
 @pytest.mark.thorough
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options",
     [
@@ -144,6 +143,7 @@ def test_other_models(options):
     assert_allclose(solution.x, 1, atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_large_problem_is_matrix_free_and_leaves_its_saddle():
     f = lambda x: jnp.sum(jnp.cosh(x[1:] - 1)) + (x[0] ** 2 - 1) ** 2
     solution = nl.minimize(f, jnp.zeros(20_000), solver=nl.TrustRegion())

@@ -50,6 +50,7 @@ def test_a_sharded_batch_stays_on_its_devices(explicit):
     np.testing.assert_allclose(found, np.linalg.cholesky(DEFINITE), rtol=1e-12)
 
 
+@pytest.mark.thorough
 def test_a_guarded_function_and_its_derivatives_keep_their_values():
     def f(matrix):
         terms = [jnp.linalg.slogdet(matrix)[1], jnp.linalg.eigvalsh(matrix)[0]]
@@ -97,6 +98,7 @@ PROGRAMS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_no_solve_hands_lapack_a_batch(name):
     with nl.use_kernels(cpu=False):
