@@ -9,7 +9,7 @@ from jax import Array
 from jaxopt_nl.linalg.dense import cholesky, cholesky_solve, solve_lower
 
 _INVERTED = range(7, 33)
-"""Orders at which a GPU does better with two products than with two calls of its library."""
+"""Orders at which a solve is two products, which on XLA's path spares two calls of a library."""
 
 
 def add_gram(matrix: Array, rows: Array, weights: Array) -> Array:
