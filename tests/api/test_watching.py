@@ -128,6 +128,13 @@ def test_summary_counts_every_member(batch):
     assert sum(bar.get_height() for bar in errors.patches) == 3
 
 
+def test_summary_has_a_colour_for_every_status(one):
+    codes = np.array(list(nl.Status))
+    every = jax.tree.map(lambda leaf: np.stack([leaf] * codes.size), one)
+    statuses = nl.plot.summary(dataclasses.replace(every, status=codes))[0]
+    assert len({bar.get_facecolor() for bar in statuses.patches}) == codes.size
+
+
 def test_profile_is_the_distribution_of_ratios_to_the_best(batch):
     ax = nl.plot.profile({"a": [1, 6, np.nan, np.inf], "b": [2, 2, 5, np.nan]})
     np.testing.assert_allclose(ax.lines[0].get_xydata()[:2], [[1, 0.25], [3, 0.5]])

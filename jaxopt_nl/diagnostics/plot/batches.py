@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BINS = 40
-_COLOURS = ("C0", "C1", "C3", "C4", "C5", "0.2", "C6", "C8", "C9", "C7")  # By status.
+_COLOURS = ("C0", "C1", "C3", "C4", "C5", "0.2", "C6", "C8", "C9", "C7", "C2")  # By status.
 
 
 def summary(solution: Solution, *, axes: "Sequence[Axes] | None" = None) -> "Sequence[Axes]":
