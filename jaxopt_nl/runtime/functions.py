@@ -16,7 +16,7 @@ from jaxopt_nl.linalg.control import vary, varying_axes
 from jaxopt_nl.runtime import paths
 from jaxopt_nl.runtime.batches import Batch, blank
 from jaxopt_nl.runtime.platforms import by_platform
-from jaxopt_nl.runtime.primitives import calls_host
+from jaxopt_nl.runtime.primitives import has_host_effects
 from jaxopt_nl.runtime.shards import batchable
 from jaxopt_nl.runtime.tuning import with_stores
 from jaxopt_nl.runtime.unrolling import unrolled
@@ -32,30 +32,29 @@ _UPDATES = frozenset({"dynamic_update_slice", "jit", "scan", "while"})
 
 
 class _Function(NamedTuple):
+    """A `Program` that has no steps."""
+
     init: Traced
 
 
-def compiled(problem: Problem, whole: Traced) -> Any:
-    """`whole()`, a part of the derivative of a problem. It carries no derivative."""
-    largest = paths.largest_array(problem)
-    if calls_host(whole.program):  # JAX cannot batch a loop that calls the host.
-        return batchable(_in_turn, *Batch.of(_Function(whole), serial=True))
-    if _fits(whole, largest):
-        return as_kernel("derivative", largest, whole)
-    program = with_scalar_loops(with_stores(unrolled(whole.program)))
-    return call_guarded(dataclasses.replace(whole, program=program))
+def compiled(problem: Problem, function: Traced) -> Any:
+    """`function()`, a part of the derivative of a problem. It is not differentiated in turn."""
+    if run := _runner("derivative", paths.largest_array(problem), function):
+        return run(function)
+    program = with_scalar_loops(with_stores(unrolled(function.program)))
+    return call_guarded(dataclasses.replace(function, program=program))
 
 
 def call_as_kernel(part: str, function: Callable[[], T]) -> T:
-    """`function()`, as a kernel where it can be one. Its derivative is left to XLA."""
+    """`function()`, as a kernel where it can be one. XLA computes its derivative."""
     whole = trace(function)
-    if not _fits(whole, support.LARGEST_ARRAY):
+    if (run := _runner(part, support.LARGEST_ARRAY, whole)) is None:
         return whole()
     structure = jax.tree.structure(whole)
 
     @jax.custom_jvp
-    def run(*arrays: Any) -> T:
-        return as_kernel(part, support.LARGEST_ARRAY, jax.tree.unflatten(structure, arrays))
+    def value(*arrays: Any) -> T:
+        return run(jax.tree.unflatten(structure, arrays))
 
     def rule(arrays: Sequence[Any], tangents: Sequence[Any]) -> tuple[T, T]:
         moving = moving_indices(tangents)
@@ -65,14 +64,16 @@ def call_as_kernel(part: str, function: Callable[[], T]) -> T:
 
         return jax.jvp(plain, ([arrays[i] for i in moving],), ([tangents[i] for i in moving],))
 
-    run.defjvp(rule, symbolic_zeros=True)
-    return run(*whole.captured)
+    value.defjvp(rule, symbolic_zeros=True)
+    return value(*whole.captured)
 
 
-def _fits(function: Traced, largest: int) -> bool:
-    return any(
-        support.obstacle(function.program, name, largest) is None for name in paths.enabled()
-    )
+def _runner(part: str, largest: int, function: Traced) -> Callable[[Traced], Any] | None:
+    """What runs a batch of this function; None if it is left to `vmap` and XLA."""
+    if has_host_effects(function.program):  # JAX cannot batch a loop that calls the host.
+        return lambda given: batchable(_in_turn, *Batch.of(_Function(given), serial=True))
+    obstacles = (support.obstacle(function.program, name, largest) for name in paths.enabled())
+    return functools.partial(as_kernel, part, largest) if None in obstacles else None
 
 
 def with_scalar_loops(program: Any) -> Any:
@@ -80,10 +81,12 @@ def with_scalar_loops(program: Any) -> Any:
 
     XLA dispatches each operation of such a loop on its own. A sparse factorization is one.
     """
-    return edited(program, _lines, stop=_is_scalar_loop) if "cpu" in paths.enabled() else program
+    if "cpu" not in paths.enabled():
+        return program
+    return edited(program, _loops_as_kernels, stop=_is_scalar_loop)
 
 
-def _lines(program: Any) -> list[Any]:
+def _loops_as_kernels(program: Any) -> list[Any]:
     return [
         call_of(functools.partial(_loop, line), line.invars, line.outvars)
         if _is_scalar_loop(line)

@@ -19,7 +19,7 @@ from jaxopt_nl.runtime.batches import Batch, Program
 from jaxopt_nl.runtime.functions import with_scalar_loops
 from jaxopt_nl.runtime.paths import Choice, largest_array
 from jaxopt_nl.runtime.platforms import by_platform
-from jaxopt_nl.runtime.primitives import calls_host
+from jaxopt_nl.runtime.primitives import has_host_effects
 from jaxopt_nl.runtime.shards import batchable
 from jaxopt_nl.runtime.tuning import tuned, with_stores
 from jaxopt_nl.runtime.unrolling import unrolled
@@ -44,7 +44,7 @@ def run(machine: Machine) -> Outcome:
     program = compile_machine(machine)
     # A callback, also one in the user's function, hears from one member at a time, and never from
     # an empty lane.
-    serial = calls_host(program.tick.program)
+    serial = has_host_effects(program.tick.program)
     rows = functools.partial(_rows, largest_array(machine.problem))
     return empties.saved(batchable(rows, *Batch.of(program, serial)))
 

@@ -60,8 +60,8 @@ LARGEST_ARRAY = 2**15
 """The most entries in any array of a problem that counts as small."""
 
 
-def calls_host(program: Any) -> bool:
-    """Whether a program prints, or calls back for an effect."""
+def has_host_effects(program: Any) -> bool:
+    """Whether a program prints, or has a callback that is not pure."""
     names = ("debug_callback", "debug_print", "io_callback")
     lines = equations(program) if program.effects else ()
     return any(line.effects and line.primitive.name in names for line in lines)

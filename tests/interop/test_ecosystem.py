@@ -150,6 +150,22 @@ def test_prints_and_callbacks_in_a_function(capsys):
     assert "at 0.25" in capsys.readouterr().out and 0.25 in seen
 
 
+@pytest.mark.thorough
+def test_a_batch_of_fits_whose_model_calls_the_host():
+    t, seen = jnp.arange(4.0), []
+    ys = jnp.array([[0.1, 0.9, 2.2, 2.9], [0.0, 2.1, 3.8, 6.1]])
+
+    def line(t, slope):
+        io_callback(seen.append, None, lax.stop_gradient(slope))
+        return slope * t
+
+    fits = jax.vmap(lambda y: nl.curve_fit(line, t, y, 0.25, absolute_sigma=True))(ys)
+    assert_allclose(fits.x, ys @ t / (t @ t))
+    assert_allclose(fits.std_error, (t @ t) ** -0.5)
+    jax.effects_barrier()
+    assert 0.25 in seen
+
+
 def barrier(x, p):
     """Its first trial step from 3 is NaN."""
     return jnp.sum(p * x - jnp.log(x))
