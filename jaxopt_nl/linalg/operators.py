@@ -15,6 +15,7 @@ from jaxopt_nl.linalg import matrix as mx
 from jaxopt_nl.linalg.control import vary, varying_axes, while_loop
 from jaxopt_nl.linalg.dense import divide, drawn_together, power_of_two
 from jaxopt_nl.linalg.generic import generic_vector
+from jaxopt_nl.linalg.inertia import until_definite
 from jaxopt_nl.linalg.krylov import Operator
 from jaxopt_nl.linalg.matrix import Matrix
 from jaxopt_nl.linalg.saddle import saddle
@@ -91,13 +92,13 @@ class Stored:
         size = jnp.abs(mx.diagonal(matrix) + mx.total(border, mx.entries(border) ** 2, 0))
         rounding, none = 4 * eps * jnp.maximum(size, 1.0), jnp.zeros(len(border), scale.dtype)
         system = saddle(matrix, border, none + 1, self.condense)
-
-        def attempt(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
-            factor, definite = system.factor(carry[1] * rounding)
-            return ~definite & (carry[1] < eps**-2), 64 * carry[1], factor
-
-        start = jnp.asarray(True), jnp.ones((), scale.dtype), system.blank()
-        factor = while_loop(lambda carry: carry[0], attempt, start)[2]
+        _, factor = until_definite(
+            lambda multiple: system.factor(multiple * rounding),
+            system.blank(),
+            first=jnp.ones((), scale.dtype),
+            grow=lambda multiple: 64 * multiple,
+            may_grow=lambda multiple: multiple < eps**-2,
+        )
         return lambda v: system.solve(factor, v, none)[0]
 
 

@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxopt_nl.linalg.control import while_loop
 from jaxopt_nl.linalg.dense import divide
+from jaxopt_nl.linalg.inertia import until_definite
 from jaxopt_nl.linalg.matrix import Matrix, add_diagonal, by_column, diagonal, entries, total
 from jaxopt_nl.linalg.saddle import Saddle, saddle
 
@@ -82,15 +83,17 @@ def factorize(
     system = saddle(curvature, jacobian, 1 / jnp.maximum(softness, eps**0.6 * reach))
     first = jnp.where(last > 0, jnp.maximum(last / 3, eps**2), _FIRST_SHIFT)
 
-    def attempt(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
-        shift = carry[1]
+    def grow(shift: Array) -> Array:
         growth = jnp.where((last > 0) & (shift < 1e5 * last), 8 * shift, 100 * shift)
-        shift = jnp.where(shift < 0, 0.0, jnp.where(shift > 0, growth, first))
-        factor, definite = system.factor(shift * metric)
-        return ~definite & (shift < _LARGEST_SHIFT), shift, factor
+        return jnp.where(shift > 0, growth, first)
 
-    untried = jnp.asarray(True), jnp.full_like(last, -1.0), system.blank()
-    _, shift, factor = while_loop(lambda carry: carry[0], attempt, untried)
+    shift, factor = until_definite(
+        lambda shift: system.factor(shift * metric),
+        system.blank(),
+        first=jnp.zeros_like(last),
+        grow=grow,
+        may_grow=lambda shift: shift < _LARGEST_SHIFT,
+    )
     shifted = add_diagonal(curvature, shift * metric)
     scales = primal_scale, reach + softness
     return Factorization(shifted, softness, system, factor, *scales, shift)

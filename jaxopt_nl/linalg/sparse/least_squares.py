@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxopt_nl.linalg.control import while_loop
 from jaxopt_nl.linalg.dense import divide, norm
+from jaxopt_nl.linalg.inertia import until_definite
 from jaxopt_nl.linalg.least_squares import Subproblem, fit_radius
 from jaxopt_nl.linalg.matrix import Matrix, entries, magnitudes, masked, total
 from jaxopt_nl.linalg.saddle import saddle
@@ -38,21 +39,13 @@ def by_sparse_factors(matrix: Matrix, residual: Array, radius: Array) -> Subprob
         system = saddle(Sparse(zero, Pattern.identity(zero.size)), block, none + 1)
 
         def shifted(shift: Array) -> tuple[Array, Array, Array]:
-            def attempt(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
-                floor = carry[1]
-                factor, definite = system.factor(shift + jnp.where(squares > 0, floor * squares, 1))
-                return (
-                    ~definite & (floor < 1) & jnp.isfinite(shift + squares.sum()),
-                    32 * floor,
-                    factor,
-                )
-
-            first = (
-                jnp.asarray(True),
-                jnp.full_like(shift, _FLOOR[shift.itemsize] * eps),
+            _, factor = until_definite(
+                lambda floor: system.factor(shift + jnp.where(squares > 0, floor * squares, 1)),
                 system.blank(),
+                first=jnp.full_like(shift, _FLOOR[shift.itemsize] * eps),
+                grow=lambda floor: 32 * floor,
+                may_grow=lambda floor: (floor < 1) & jnp.isfinite(shift + squares.sum()),
             )
-            factor = while_loop(lambda carry: carry[0], attempt, first)[2]
 
             def invert(v: Array) -> Array:
                 return system.solve(factor, v, none)[0]

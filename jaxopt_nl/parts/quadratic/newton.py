@@ -14,8 +14,9 @@ from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxopt_nl.linalg import matrix as mx
-from jaxopt_nl.linalg.control import fori_loop, while_loop
+from jaxopt_nl.linalg.control import fori_loop
 from jaxopt_nl.linalg.dense import diagonal, divide
+from jaxopt_nl.linalg.inertia import until_definite
 from jaxopt_nl.linalg.inverse import add_gram, definite_inverse
 from jaxopt_nl.linalg.saddle import saddle
 from jaxopt_nl.parts import kkt
@@ -86,13 +87,13 @@ def regularized(qp: ScaledQP, weight: Array, rho: Array, allowed: tuple[Array, A
     def system_at(level: Array) -> Any:
         return saddle(hessian, qp.C, general / (1 + general * level * rounding), condense=False)
 
-    def attempt(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
-        level = 16 * carry[1]
-        factor, definite = system_at(level).factor((level - 1) * blur)
-        return ~definite & (level * eps < 1e-4), level, factor
-
-    first = jnp.asarray(True), jnp.full_like(rho, 1 / 16), system_at(rho).blank()
-    _, level, factor = while_loop(lambda carry: carry[0], attempt, first)
+    level, factor = until_definite(
+        lambda level: system_at(level).factor((level - 1) * blur),
+        system_at(rho).blank(),
+        first=jnp.ones_like(rho),
+        grow=lambda level: 16 * level,
+        may_grow=lambda level: level * eps < 1e-4,
+    )
     system = system_at(level)
 
     def correction(left: Array) -> tuple[Array, Array]:

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.engine.problem import Duals, Point, Problem
-from jaxopt_nl.linalg.control import rarely, while_loop
+from jaxopt_nl.linalg.control import rarely
 from jaxopt_nl.linalg.dense import all_finite, cholesky, divide, max_abs
+from jaxopt_nl.linalg.inertia import until_definite
 from jaxopt_nl.parts.scaling import lengths, row_sizes, size_or, variation
 from jaxopt_nl.parts.sequential.elastic import ElasticQP, Step
 from jaxopt_nl.tracing.singular import steepness
@@ -176,19 +177,23 @@ def build_model(
         across = normals.T @ (shares(gamma)[:, None] * normals)
         return scaled + across + jnp.diag(jnp.where(held, gamma, 0.0) + floor)
 
-    def attempt(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        gamma = jnp.where(last[0] < 0, 0.0, jnp.maximum(10 * last[0], 0.1))
+    def attempt(gamma: Array) -> tuple[tuple[Array, Array], Array]:
         matrix = stiffened(gamma)
-        return gamma, matrix, cholesky(matrix)[1]
+        definite = cholesky(matrix)[1]
+        return (matrix, definite), definite
 
     def reflect(last: tuple[Array, Array]) -> tuple[Array, Array]:
         gamma = jnp.full_like(last[0], 10.0)
         values, vectors = jnp.linalg.eigh(stiffened(gamma))
         return gamma, (vectors * (jnp.abs(values) + floor)[None, :]) @ vectors.T
 
-    first = (jnp.asarray(-1.0, unit.dtype), scaled, jnp.asarray(False))
-    most = problem.eps**-0.3
-    gamma, matrix, definite = while_loop(lambda at: ~at[2] & (at[0] < most), attempt, first)
+    gamma, (matrix, definite) = until_definite(
+        attempt,
+        (scaled, jnp.asarray(False)),
+        first=jnp.zeros((), unit.dtype),
+        grow=lambda gamma: jnp.maximum(10 * gamma, 0.1),
+        may_grow=lambda gamma: gamma < problem.eps**-0.3,
+    )
     gamma, matrix = rarely(~definite, reflect, (gamma, matrix))
     stiffness = jnp.where(definite, divide(divide(shares(gamma), norms), norms), 0.0)
     convex = matrix / unit[:, None] / unit[None, :]
