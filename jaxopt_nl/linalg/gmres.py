@@ -86,7 +86,7 @@ def _cycle(
 
     def step(state: _Arnoldi) -> _Arnoldi:
         j = state.columns
-        v, column, below = orthogonalize(state.basis, product(state.basis[j]))
+        v, column, below = _orthogonalize(state.basis, product(state.basis[j]))
         column = state.rotation @ column
         pivot = jnp.hypot(column[j], below)
         size = jnp.maximum(state.size, jnp.hypot(jnp.linalg.norm(column), below))
@@ -109,7 +109,7 @@ def _cycle(
     return y @ state.basis[:-1], state.columns
 
 
-def orthogonalize(basis: Array, v: Array) -> tuple[Array, Array, Array]:
+def _orthogonalize(basis: Array, v: Array) -> tuple[Array, Array, Array]:
     """Gram-Schmidt, twice over: the unit u ⊥ rows of V, h and γ with v = V'h + γu."""
     first = basis @ v
     v = v - first @ basis

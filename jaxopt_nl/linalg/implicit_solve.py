@@ -7,18 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_nl.linalg.control import (
-    one_at_a_time,
-    rarely,
-    tracks_variation,
-    vary,
-    varying_axes,
-    while_loop,
-)
+from jaxopt_nl.linalg.control import rarely, tracks_variation, vary, varying_axes, while_loop
 from jaxopt_nl.linalg.dense import all_finite, divide, max_abs, norm
 from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.linalg.krylov import Operator, transpose
 from jaxopt_nl.linalg.svd import jacobi
+from jaxopt_nl.linalg.unbatched import one_at_a_time
 
 Solve = Callable[[Operator, Array], Array]
 """(K, b) -> K⁻¹b, or NaN."""
@@ -141,7 +135,7 @@ def least_squares_solve(operator: Operator, side: Array, left: Array, right: Arr
     for _ in range(2):
         magnitude = jnp.abs(rows[:, None] * matrix * columns[None])
         rows, columns = rows * _balance(magnitude, 1), columns * _balance(magnitude, 0)
-    u, inverse, v = truncated_svd(rows[:, None] * matrix * columns[None])
+    u, inverse, v = _truncated_svd(rows[:, None] * matrix * columns[None])
 
     def solve(b: Array) -> Array:
         return right @ (columns * ((inverse * ((rows * (b @ left)) @ u)) @ v))
@@ -150,21 +144,15 @@ def least_squares_solve(operator: Operator, side: Array, left: Array, right: Arr
     return first + solve(side - operator(first))
 
 
-def truncated_svd(matrix: Array) -> tuple[Array, Array, Array]:
+def _truncated_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """U, 1/σ and V', with zero for each σ that is rounding; NaN if no gap sets those apart."""
-    u, values, v, noise = svd_with_noise(matrix)
+    clean = jnp.where(jnp.isfinite(matrix), matrix, 0.0)
+    u, values, v = lax.platform_dependent(clean, cpu=_on_cpu, default=_by_library)
+    noise = 4 * values.size**0.5 * float(jnp.finfo(matrix.dtype).eps) * jnp.max(values)
     kept = values > noise
     unclear = ~jnp.all(kept) & jnp.any(kept & (values < _GAP * noise))
     inverse = jnp.where(kept, divide(1.0, values), 0.0)
     return u, jnp.where(unclear | ~all_finite(matrix), jnp.nan, inverse), v
-
-
-def svd_with_noise(matrix: Array) -> tuple[Array, Array, Array, Array]:
-    """U, σ and V' of the thin SVD, and the σ that rounding the entries could have made."""
-    clean = jnp.where(jnp.isfinite(matrix), matrix, 0.0)
-    u, values, v = lax.platform_dependent(clean, cpu=_on_cpu, default=_by_library)
-    eps = float(jnp.finfo(matrix.dtype).eps)
-    return u, values, v, 4 * values.size**0.5 * eps * jnp.max(values)
 
 
 def _on_cpu(matrix: Array) -> tuple[Array, ...]:

@@ -39,7 +39,7 @@ def by_cholesky(gram: Array, gradient: Array, radius: Array) -> Subproblem:
         def shifted(shift: Array) -> tuple[Array, Array, Array]:
             raised = (1 + 4 * eps) * squares + shift
             factor, _ = cholesky(jnp.where(identity, raised[None], block))
-            q = solve_lower(factor, solve_lower(factor, side), transposed=True)
+            q = cholesky_solve(factor, side)
             weight = jnp.sum(solve_lower(factor, q) ** 2)
             # A pivot, and the Rayleigh quotient of the inverse at q, each reveal a weak direction.
             accurate = jnp.all(diagonal(factor) ** 2 > 100 * eps * squares)

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+
+from jaxopt_nl.linalg.krylov import as_matrix
 
 Preconditioner = Callable[[Array], Array] | ArrayLike | None
 """M⁻¹ as a function of flat vectors, a matrix, a diagonal or a number. None is the identity."""
@@ -29,8 +30,7 @@ def precondition(preconditioner: Preconditioner, vector: Array) -> Array:
 
 def inverse_metric(preconditioner: Preconditioner, like: Array) -> Array:
     """M⁻¹ as a dense matrix, for vectors like the given one."""
-    identity = jnp.eye(like.size, dtype=like.dtype)
-    return jax.vmap(lambda column: precondition(preconditioner, column), out_axes=1)(identity)
+    return as_matrix(lambda column: precondition(preconditioner, column), like)
 
 
 def dual_norm(preconditioner: Preconditioner, gradient: Array) -> Array:

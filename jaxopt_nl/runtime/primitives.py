@@ -19,28 +19,20 @@ ELEMENTWISE = frozenset(_ELEMENTWISE.split())
 
 _MOVING = """
     bitcast_convert_type broadcast_in_dim concatenate dynamic_slice dynamic_update_slice gather iota
-    optimization_barrier pad platform_index pvary reshape reshard rev slice split squeeze stack tile
-    transpose unstack
+    optimization_barrier pad platform_index pvary reshape reshard rev scatter scatter-add
+    scatter-max scatter-min scatter-mul scatter-sub slice split squeeze stack tile transpose unstack
 """
-MOVING = frozenset(_MOVING.split())
-
 _REDUCING = """
     argmax argmin cummax cummin cumprod cumsum reduce reduce_and reduce_max reduce_min reduce_or
     reduce_prod reduce_sum
 """
-REDUCTIONS = frozenset(_REDUCING.split())
-
-SCATTERS = frozenset(f"scatter{kind}" for kind in ("", "-add", "-mul", "-min", "-max", "-sub"))
-
-NESTING = frozenset({*CALLS, "cond", "custom_linear_solve", "scan", "while"})
-"""Primitives that only run other programs."""
-
+_CONTROL = "cond custom_linear_solve scan while"
 _OTHERS = """
     bessel_i0e bessel_i1e clz conv_general_dilated cumlogsumexp dot_general fft igamma igammac
     lu_pivots_to_permutation name polygamma population_count reduce_precision reduce_window_max
     reduce_window_min reduce_window_sum regularized_incomplete_beta sort top_k zeta
 """
-KNOWN = ELEMENTWISE.union(MOVING, REDUCTIONS, SCATTERS, NESTING, ROUTINES, _OTHERS.split())
+KNOWN = ELEMENTWISE.union(CALLS, ROUTINES, *map(str.split, (_MOVING, _REDUCING, _CONTROL, _OTHERS)))
 """Primitives whose batching rule treats each member on its own.
 
 Those of other libraries need not: Equinox has some that reduce over a batch, or refuse one.

@@ -10,12 +10,11 @@ from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
 from jaxopt_nl.tracing.modes import replaced
-from jaxopt_nl.tracing.programs import Traced, apply, inputs_of, nested_programs, trace
+from jaxopt_nl.tracing.programs import Traced, apply, inputs_of, is_inexact, nested_programs, trace
 
 SOLVE = "jaxopt_nl_solve"
 """The name of a compiled call of this library."""
@@ -213,12 +212,12 @@ def _derivative(equation: Any, moving: list[bool], reverse: bool) -> Hashable:
     """The derivative by custom rules, which may read other values than their functions do."""
     kinds = [variable.aval for variable in equation.invars]
     first = equation.params["num_consts"] if equation.primitive.name in _WITH_RULES else 0
-    smooth = [i for i in range(first, len(kinds)) if _is_smooth(kinds[i])]
+    smooth = [i for i in range(first, len(kinds)) if is_inexact(kinds[i])]
     chosen = [i for i in smooth if moving[i]] or smooth
 
     def derivative(*arrays: Any) -> Any:
         def function(*at: Any) -> list[Any]:
-            return list(filter(_is_smooth, apply(equation, *replaced(arrays, chosen, at))))
+            return list(filter(is_inexact, apply(equation, *replaced(arrays, chosen, at))))
 
         at = [arrays[i] for i in chosen]
         if not reverse:
@@ -242,10 +241,6 @@ def _contents(array: Any) -> Hashable:
             return array.dtype, _contents(jax.random.key_data(array))
     array = np.asarray(array)
     return array.shape, array.dtype, hashlib.blake2b(array.tobytes()).digest()
-
-
-def _is_smooth(array: Any) -> bool:
-    return bool(jnp.issubdtype(array.dtype, jnp.inexact))
 
 
 def _is_hashable(value: Any) -> bool:

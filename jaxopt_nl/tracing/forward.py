@@ -16,7 +16,7 @@ from jaxopt_nl.linalg.control import Flat
 from jaxopt_nl.linalg.sparse.matrix import Sparse
 from jaxopt_nl.tracing.colouring import colour
 from jaxopt_nl.tracing.jacobians import compressed
-from jaxopt_nl.tracing.programs import Traced, equations, trace
+from jaxopt_nl.tracing.programs import Traced, equations, is_inexact, trace
 from jaxopt_nl.tracing.sparsity import Effort, detect
 
 _FEW_INPUTS = 32  # Below this, a Jacobian is not worth searching for zeros.
@@ -39,7 +39,7 @@ def push_sparsely(
     """
 
     def smooth(*at: Array) -> list[Array]:
-        return [result for result in function(*at) if jnp.issubdtype(result.dtype, jnp.inexact)]
+        return list(filter(is_inexact, function(*at)))
 
     def of_vector(arrays: Sequence[Array]) -> tuple[Callable[[Array], Array], Array]:
         vector, unravel = ravel_pytree({i: arrays[i] for i in directions})
@@ -74,7 +74,7 @@ def with_indices_inside(function: Traced, x: Array) -> Traced:
     passed = {
         i: array
         for i, array in enumerate(function.captured)
-        if isinstance(array, jax.core.Tracer) or jnp.issubdtype(array.dtype, jnp.inexact)
+        if isinstance(array, jax.core.Tracer) or is_inexact(array)
     }
     if x.size < _FEW_INPUTS or len(passed) == len(function.captured):
         return function

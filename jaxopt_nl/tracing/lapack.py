@@ -1,6 +1,6 @@
 """Programs that never hand LAPACK a batch on a CPU, however they are transformed afterwards.
 
-`control.one_at_a_time` says why. Here its rule is put around every factorization of a traced
+`linalg/unbatched.py` says why. Here its rule is put around every factorization of a traced
 program, and of that program's derivatives.
 """
 
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_nl.linalg.control import matrix_by_matrix
+from jaxopt_nl.linalg.unbatched import matrix_by_matrix
 from jaxopt_nl.tracing import tiny
 from jaxopt_nl.tracing.modes import moving_indices, replaced
 from jaxopt_nl.tracing.nesting import called, descended, rewritten, run

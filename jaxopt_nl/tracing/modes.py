@@ -6,7 +6,7 @@ the function as a whole if one mode suits all of it, and else for each such oper
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,12 +14,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from jaxopt_nl.linalg.control import Flat
 from jaxopt_nl.tracing.forward import push_sparsely, with_indices_inside
 from jaxopt_nl.tracing.nesting import descended, is_transparent
-from jaxopt_nl.tracing.programs import Traced, apply, equations, interpret, nested_programs, trace
-
-Flat = Callable[..., list[Array]]
-"""A function from arrays to a list of arrays."""
+from jaxopt_nl.tracing.programs import (
+    Traced,
+    apply,
+    equations,
+    interpret,
+    is_inexact,
+    nested_programs,
+    trace,
+)
 
 _ONE_SIDED = {"custom_vjp_call", "while"}
 _LARGEST_JACOBIAN = 2**22
@@ -73,7 +79,7 @@ def with_jacobian(function: Flat, modes: Sequence[Any], otherwise: Flat | None =
 
     def rule(arrays: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Any]]:
         moving, kinds = moving_indices(tangents), jax.eval_shape(function, *arrays)
-        smooth = [k for k, kind in enumerate(kinds) if moving and _is_inexact(kind)]
+        smooth = [k for k, kind in enumerate(kinds) if moving and is_inexact(kind)]
         at, directions = [arrays[i] for i in moving], [tangents[i] for i in moving]
         inputs, outputs = sum(t.size for t in directions), sum(kinds[k].size for k in smooth)
 
@@ -103,7 +109,7 @@ def with_jacobian(function: Flat, modes: Sequence[Any], otherwise: Flat | None =
 
 def moving_indices(tangents: Sequence[Any]) -> list[int]:
     """Which inputs of a `custom_jvp` rule with symbolic zeros are being differentiated."""
-    return [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and _is_inexact(t)]
+    return [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and is_inexact(t)]
 
 
 def replaced(items: Sequence[Any], indices: Sequence[int], values: Sequence[Any]) -> list[Any]:
@@ -133,7 +139,7 @@ def _joined(parts: Array, like: Any) -> Array:
 
 def _restricted(function: Flat, arrays: Sequence[Array], moving: list[int]) -> Flat:
     """The results that have derivatives, as a function of the moving inputs."""
-    return lambda *at: list(filter(_is_inexact, function(*replaced(arrays, moving, at))))
+    return lambda *at: list(filter(is_inexact, function(*replaced(arrays, moving, at))))
 
 
 def _jacobian(mode: Any, function: Flat, arrays: Sequence[Array], moving: list[int]) -> Any:
@@ -143,7 +149,7 @@ def _jacobian(mode: Any, function: Flat, arrays: Sequence[Array], moving: list[i
         def both(*at: Array) -> tuple[list[Array], list[Array]]:
             whole = [_joined(parts, arrays[i]) for parts, i in zip(at, moving, strict=True)]
             results = function(*replaced(arrays, moving, whole))
-            return list(map(_split, filter(_is_inexact, results))), results
+            return list(map(_split, filter(is_inexact, results))), results
 
         derivative = mode(both, argnums=tuple(range(len(moving))), has_aux=True)
         jacobian, results = derivative(*(_split(arrays[i]) for i in moving))
@@ -216,7 +222,3 @@ def _call(flat: Flat, results: Any, captured: list[Any], x: Array) -> Any:
 
 def _primitives(traced: Traced) -> set[str]:
     return {equation.primitive.name for equation in equations(traced.program)}
-
-
-def _is_inexact(array: Any) -> bool:
-    return bool(jnp.issubdtype(array.dtype, jnp.inexact))

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend import source_info_util
 from jax.extend.core import Literal
 
@@ -66,6 +67,11 @@ def uncollected() -> Iterator[None]:
     finally:
         if was_on:
             gc.enable()
+
+
+def is_inexact(array: Any) -> bool:
+    """Whether an array, or its type, is of floats or complex numbers, and so has derivatives."""
+    return bool(jax.dtypes.issubdtype(array.dtype, np.inexact))
 
 
 def inputs_of(program: Any) -> list[Any]:

@@ -11,7 +11,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxopt_nl as nl
-from jaxopt_nl.linalg.control import one_at_a_time
+from jaxopt_nl.linalg.unbatched import one_at_a_time
 from jaxopt_nl.tracing.lapack import call_guarded
 
 RNG = np.random.default_rng(0)

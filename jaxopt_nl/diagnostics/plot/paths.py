@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_nl.api.bounds import read_bounds
+from jaxopt_nl.diagnostics.names import entry_name
 from jaxopt_nl.diagnostics.plot import canvas
 from jaxopt_nl.engine.layout import Layout, is_numeric
 from jaxopt_nl.engine.solution import Solution
@@ -99,8 +100,8 @@ def paths(
     _draw_constraints(ax, grid, np.where(outside, np.nan, on_grid(eq)), on_grid(ineq), walls)
     for index, (name, solution) in enumerate(named.items()):
         _draw_tracks(ax, tracks[name], canvas.members(solution, solution.success), name, index)
-    names = _names(x)
-    ax.set(xlim=window[0], ylim=window[1], xlabel=names[shown[0]], ylabel=names[shown[1]])
+    across, up = (entry_name("x", layout, index) for index in shown)
+    ax.set(xlim=window[0], ylim=window[1], xlabel=across, ylabel=up)
     canvas.legend(ax)
     return ax
 
@@ -143,16 +144,6 @@ def _tracks(solution: Solution) -> np.ndarray:
         return flat(solution.x, 1)
     visited = flat(solution.history.x, solution.history.step.shape[-1])
     return np.concatenate([visited, flat(solution.x, 1)], axis=1)
-
-
-def _names(x: Any) -> list[str]:
-    names = []
-    for path, leaf in jax.tree.leaves_with_path(x):
-        if is_numeric(leaf):
-            stem = "x" + jax.tree_util.keystr(path)
-            for part in ("Re ", "Im ") if np.iscomplexobj(leaf) else ("",):
-                names += [f"{part}{stem}{list(index) or ''}" for index in np.ndindex(leaf.shape)]
-    return names
 
 
 def _box(bounds: Any, x: Any, layout: Layout) -> np.ndarray:

@@ -19,7 +19,7 @@ from jax import Array
 from jaxopt_nl.linalg.control import select
 from jaxopt_nl.linalg.dense import divide, max_abs
 from jaxopt_nl.linalg.loops import count_to
-from jaxopt_nl.parts.quadratic.scaling import ScaledQP
+from jaxopt_nl.parts.quadratic.scaling import ScaledQP, zero_tolerance
 
 FREE, HELD = -1, -2
 
@@ -65,11 +65,6 @@ class Basis(NamedTuple):
         return Basis(self.directions.at[slot].set(direction), self.owner.at[slot].set(owner))
 
 
-def noise(like: Array) -> float:
-    """The relative size below which an updated quantity counts as zero: 2e-11, or 2e-5."""
-    return float(jnp.finfo(like.dtype).eps) ** 0.68
-
-
 def row_of(qp: ScaledQP, index: Array) -> Array:
     """A row of R."""
     return qp.columns((jnp.arange(qp.d.size, dtype=jnp.int32) == index).astype(qp.d.dtype))
@@ -78,8 +73,8 @@ def row_of(qp: ScaledQP, index: Array) -> Array:
 def curvature(P: Array, direction: Array) -> Array:
     """d'Pd, or zero if that is within the error of d."""
     value, size = direction @ P @ direction, jnp.abs(direction)
-    terms = size @ jnp.abs(P) @ size + noise(P) * max_abs(jnp.ravel(P)) * (size @ size)
-    return jnp.where(jnp.abs(value) > noise(P) ** 1.2 * terms, value, 0.0)
+    terms = size @ jnp.abs(P) @ size + zero_tolerance(P) * max_abs(jnp.ravel(P)) * (size @ size)
+    return jnp.where(jnp.abs(value) > zero_tolerance(P) ** 1.2 * terms, value, 0.0)
 
 
 def factorize(qp: ScaledQP, wanted: Array) -> Basis:
@@ -90,7 +85,7 @@ def factorize(qp: ScaledQP, wanted: Array) -> Basis:
         row = row_of(qp, index)
         rates = jnp.abs(basis.directions @ row) / jnp.max(jnp.abs(basis.directions), axis=1)
         rates = jnp.where(basis.tied, 0.0, rates)
-        independent = wanted[index] & (jnp.max(rates) > noise(row))
+        independent = wanted[index] & (jnp.max(rates) > zero_tolerance(row))
         return select(independent, _pivot(basis, jnp.argmax(rates), row, index), basis)
 
     basis = Basis(jnp.eye(n, dtype=qp.q.dtype), jnp.full(n, HELD, jnp.int32))

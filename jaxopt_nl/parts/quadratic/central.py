@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_nl.engine.problem import Duals, Quadratic
-from jaxopt_nl.linalg.control import one_at_a_time, select, while_loop
+from jaxopt_nl.linalg.control import select, while_loop
 from jaxopt_nl.linalg.dense import all_finite, max_abs
 from jaxopt_nl.linalg.implicit_solve import least_squares_solve, linear_solve
+from jaxopt_nl.linalg.unbatched import one_at_a_time
 from jaxopt_nl.parts.quadratic import mehrotra
 from jaxopt_nl.parts.quadratic.mehrotra import Iterate, Residuals
 from jaxopt_nl.parts.quadratic.scaling import ScaledQP, equilibrate

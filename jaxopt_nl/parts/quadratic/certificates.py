@@ -9,7 +9,7 @@ from jaxopt_nl.linalg.control import while_loop
 from jaxopt_nl.linalg.dense import divide, max_abs
 from jaxopt_nl.linalg.matrix import Matrix, diagonal, magnitudes
 from jaxopt_nl.linalg.saddle import is_definite
-from jaxopt_nl.parts.quadratic.scaling import ScaledQP
+from jaxopt_nl.parts.quadratic.scaling import ScaledQP, zero_tolerance
 
 
 def convexity(P: Matrix) -> tuple[Array, Array]:
@@ -37,7 +37,7 @@ def proves_infeasible(qp: ScaledQP, z: Array, x: Array) -> Array:
     within a tiny relative distance of C in every entry. The multipliers of the bounds are
     chosen here. d'z must stand clear of the rounding of the rows at x.
     """
-    accuracy = _accuracy(z)
+    accuracy = zero_tolerance(z)
     _, has_lower, has_upper = qp.split(qp.present.astype(z.dtype))
     d, minus_lower, upper = qp.split(qp.d)
     size = magnitudes(qp.C)
@@ -61,7 +61,7 @@ def proves_ray(qp: ScaledQP, v: Array) -> Array:
     With any feasible point, that proves the QP unbounded. As in `proves_infeasible`, each
     entry must vanish relative to its own terms.
     """
-    accuracy = _accuracy(v)
+    accuracy = zero_tolerance(v)
     sizes = qp._replace(C=magnitudes(qp.C))
 
     def holds(v: Array) -> Array:
@@ -72,11 +72,6 @@ def proves_ray(qp: ScaledQP, v: Array) -> Array:
         return jnp.all(stays) & jnp.all(flat) & (qp.q @ v < -4 * accuracy * (jnp.abs(qp.q) @ size))
 
     return jnp.any(jax.vmap(holds)(_truncations(v)))
-
-
-def _accuracy(vector: Array) -> float:
-    """2e-11 in float64, 2e-5 in float32."""
-    return float(jnp.finfo(vector.dtype).eps) ** 0.68
 
 
 def _truncations(vectors: Array) -> Array:

@@ -82,6 +82,11 @@ class ScaledQP(NamedTuple):
         return jnp.where(self.present, z * (self.row_unit / self.cost_unit), 0.0)
 
 
+def zero_tolerance(like: Array) -> float:
+    """The relative size below which a computed quantity counts as zero: 2e-11; 2e-5 in float32."""
+    return float(jnp.finfo(like.dtype).eps) ** 0.68
+
+
 def equilibrate(
     qp: Quadratic, bounds: tuple[Array, Array] | None, definite: bool = False
 ) -> ScaledQP:

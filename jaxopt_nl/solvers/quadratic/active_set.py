@@ -13,9 +13,9 @@ from jaxopt_nl.engine.status import Status, stop_if
 from jaxopt_nl.linalg.control import rarely, select
 from jaxopt_nl.linalg.dense import all_finite, max_abs
 from jaxopt_nl.parts.quadratic import basis as factors
-from jaxopt_nl.parts.quadratic.basis import FREE, HELD, Basis, noise
+from jaxopt_nl.parts.quadratic.basis import FREE, HELD, Basis
 from jaxopt_nl.parts.quadratic.certificates import convexity, proves_infeasible, proves_ray
-from jaxopt_nl.parts.quadratic.scaling import ScaledQP
+from jaxopt_nl.parts.quadratic.scaling import ScaledQP, zero_tolerance
 from jaxopt_nl.solvers.quadratic.base import QPSolver, report, scale
 
 _REFINEMENTS = 4  # Steps at a KKT point before giving up on the tolerance.
@@ -66,7 +66,7 @@ class ActiveSetQP(QPSolver):
         x, wanted = qp.scaled_point(start.x), qp.present[: problem.m_eq]
         if start.warm:
             z = qp.scaled_multipliers(start.duals, start.lower, start.upper)
-            wanted = qp.present & (~qp.signed | (z > jnp.sqrt(noise(z)) * max_abs(z)))
+            wanted = qp.present & (~qp.signed | (z > jnp.sqrt(zero_tolerance(z)) * max_abs(z)))
         basis, zero = factors.factorize(qp, wanted), jnp.int32(0)
         if start.warm:
             x = factors.onto_face(qp, basis, x)
@@ -84,7 +84,7 @@ class ActiveSetQP(QPSolver):
 
         # The slope along each direction of unit length, and the least that is not rounding.
         terms = jnp.where(feasible, max_abs(jnp.abs(qp.P) @ jnp.abs(x) + jnp.abs(qp.q)), 1.0)
-        floor = noise(x) ** 1.2 * jnp.maximum(terms, max_abs(z))
+        floor = zero_tolerance(x) ** 1.2 * jnp.maximum(terms, max_abs(z))
         slopes = basis.directions @ gradient / jnp.max(jnp.abs(basis.directions), axis=1)
         level = jnp.abs(slopes) <= floor
         stationary = jnp.all(level | (basis.owner != FREE)) | (state.on_minimum & feasible)
@@ -123,11 +123,12 @@ class ActiveSetQP(QPSolver):
 
         stop = stop_if((solved & (state.refinements >= _REFINEMENTS), Status.STALLED))
         stop = rarely(endless | exhausted | (kkt & ~release.found & ~solved), reason, stop)
+        zero_step = length * max_abs(step) <= zero_tolerance(x) * max_abs(x)
         state = state._replace(
             x=x + jnp.where(endless | ~all_finite(step), 0.0, length) * step,
             basis=_update(qp, basis, release, bend, blocked, index),
             on_minimum=~blocked,
-            stuck=jnp.where(length * max_abs(step) <= noise(x) * max_abs(x), state.stuck + 1, 0),
+            stuck=jnp.where(zero_step, state.stuck + 1, 0),
             refinements=state.refinements + solved.astype(jnp.int32),
         )
         z = jnp.where(feasible, z, 0.0)
@@ -141,7 +142,8 @@ def _violations(qp: ScaledQP, x: Array, working: Array) -> tuple[Array, Array]:
     """Rx - d, and its sign on the rows that are violated by more than rounding."""
     excess = qp.rows(x) - qp.d
     amount = jnp.where(qp.signed, excess, jnp.abs(excess))
-    beyond = qp.present & ~working & (amount > noise(x) ** 1.1 * jnp.maximum(max_abs(x), 1.0))
+    allowed = zero_tolerance(x) ** 1.1 * jnp.maximum(max_abs(x), 1.0)
+    beyond = qp.present & ~working & (amount > allowed)
     return excess, jnp.where(beyond, jnp.sign(excess), 0.0)
 
 
@@ -169,7 +171,7 @@ def _downward_curve(
         jnp.stack([held, held | weak])
     )
     # Either sign descends: take the one that the rows at their limits resist less.
-    resistance = jnp.where(qp.signed & (excess > -noise(x)), qp.rows(directions[0]), 0.0)
+    resistance = jnp.where(qp.signed & (excess > -zero_tolerance(x)), qp.rows(directions[0]), 0.0)
     sense = jnp.where(jnp.sum(resistance) > 0, -directions[0], directions[0])
     combined = _Release(bends[0] < 0, slots[0], sense)
     leaving = jax.vmap(lambda direction: basis.conjugate(qp.P, -direction))(basis.directions)
@@ -188,7 +190,7 @@ def _ratio_test(
         return jnp.full((), jnp.inf, step.dtype), jnp.int32(0)
     rate = qp.rows(step)
     approach = jnp.where(violated != 0, -violated * rate, jnp.where(qp.signed, rate, jnp.abs(rate)))
-    meets = watched & (approach > noise(step) * max_abs(step))
+    meets = watched & (approach > zero_tolerance(step) * max_abs(step))
     reach = jnp.where(meets, jnp.maximum(-excess / rate, 0.0), jnp.inf)
     # Among rows that tie to rounding, the fastest makes the safest pivot.
     slip = 16 * jnp.finfo(step.dtype).eps * jnp.maximum(jnp.abs(qp.d), 1.0) / approach

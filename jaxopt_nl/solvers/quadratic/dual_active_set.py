@@ -61,9 +61,6 @@ class DualActiveSetQP(QPSolver):
     def validate(self) -> None:
         self.require(self.changes >= 1, "changes", "at least 1")
 
-    def factors(self, problem: Problem) -> bool:
-        return True
-
     def init(self, problem: Problem, start: Start) -> _State:
         problem.require_dense(problem.n, problem.n, self, "AugmentedLagrangian")
         qp = scale(problem, definite=True)

@@ -27,7 +27,7 @@ from jaxopt_nl.parts.metric import Preconditioner, inverse_metric
 from jaxopt_nl.parts.quadratic import basis as factors
 from jaxopt_nl.parts.quadratic import newton, products
 from jaxopt_nl.parts.quadratic.certificates import convexity, proves_infeasible, proves_ray
-from jaxopt_nl.parts.quadratic.scaling import ScaledQP
+from jaxopt_nl.parts.quadratic.scaling import ScaledQP, zero_tolerance
 from jaxopt_nl.solvers.quadratic.base import QPSolver, report, scale
 
 _LARGEST_ORDER = 2048  # Of a KKT system for which an iterative method forms matrices.
@@ -274,7 +274,8 @@ def _diagnose(qp: ScaledQP, convex: Array, otherwise: Array) -> Array:
         qp.P, -jnp.where(held, basis.directions @ gradient, 0.0) @ basis.directions
     )
     terms = max_abs(jnp.abs(qp.P) @ jnp.abs(x) + jnp.abs(qp.q)) * max_abs(ray)
-    linear = (gradient @ ray < -10 * factors.noise(x) * terms) & (factors.curvature(qp.P, ray) <= 0)
+    linear = gradient @ ray < -10 * zero_tolerance(x) * terms
+    linear &= factors.curvature(qp.P, ray) <= 0
     curved = factors.least_curvature(qp.P, basis, held)[0] < 0
     status = stop_if(
         (proves_infeasible(qp, farkas[None], x), Status.INFEASIBLE),
