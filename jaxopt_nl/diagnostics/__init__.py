@@ -1,1 +1,1 @@
-"""Checks of derivatives and optimality, and plots."""
+"""Checks of derivatives and optimality, numerical derivatives, the iteration table, and plots."""

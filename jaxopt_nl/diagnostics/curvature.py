@@ -60,8 +60,8 @@ def second_order(
     # Without LICQ other multipliers may give another W, unless the constraints are linear.
     if not licq and not local.linear(strong | weak):
         return SecondOrder("degenerate", eigenvalues, False, None)
-    summit = max(signs) < 0 and not (strong & ~local.free).any()
-    return SecondOrder("strict maximum" if summit else "saddle", eigenvalues, False, downhill[0])
+    maximum = max(signs) < 0 and not (strong & ~local.free).any()
+    return SecondOrder("strict maximum" if maximum else "saddle", eigenvalues, False, downhill[0])
 
 
 def _drift(

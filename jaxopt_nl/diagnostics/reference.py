@@ -72,7 +72,7 @@ class Reference(NamedTuple):
 def central_differences(
     function: Callable[[Array], Array], x: Array, directions: np.ndarray, eps: float
 ) -> Reference:
-    """Central differences over a ladder of steps, keeping for each entry its best rung."""
+    """Central differences over a geometric series of steps, keeping the best for each entry."""
     compiled, point = jax.jit(function), np.asarray(x)
     centre = np.asarray(compiled(point), float)
 
@@ -88,34 +88,34 @@ def central_differences(
             np.array([compiled((point + t * direction).astype(point.dtype)) for t in side], float)
             for side in (steps, -steps)
         )
-        return _best_rung(steps, ahead - centre, centre - behind, centre, eps, lengths.max())
+        return _best_step(steps, ahead - centre, centre - behind, centre, eps, lengths.max())
 
     with np.errstate(all="ignore"):
         value, error, kinked = map(np.array, zip(*map(along, directions), strict=True))
     return Reference(value, error, kinked)
 
 
-def _best_rung(
+def _best_step(
     steps: np.ndarray, ahead: np.ndarray, behind: np.ndarray, f: np.ndarray, eps: float, x: float
 ) -> tuple[np.ndarray, ...]:
     """The slope, its error and whether it jumps, from the changes of f on both sides of x."""
-    slopes, bends = (ahead + behind) / (2 * steps), (ahead - behind) / steps
+    slopes, gaps = (ahead + behind) / (2 * steps), (ahead - behind) / steps
     rounding = eps * (np.abs(f) + np.abs(ahead) + np.abs(behind) + x * np.abs(slopes)) / steps
     changes = np.abs(np.diff(slopes, axis=0))
     errors = _SAFETY * (np.maximum(changes[:-1] / _RATIO**2, changes[1:]) + rounding[1:-1])
     errors, slopes = np.where(np.isfinite(errors), errors, np.inf), slopes[1:-1]
 
     # The gap between the one-sided slopes, extrapolated to a step of zero.
-    jumps = np.abs(_RATIO * bends[1:] - bends[:-1]) / (_RATIO - 1)
+    jumps = np.abs(_RATIO * gaps[1:] - gaps[:-1]) / (_RATIO - 1)
     steady = np.abs(jumps[:-1] - jumps[1:]) < _RESOLVED * jumps[1:]
     doubts = errors + jumps[1:]
 
     # Long steps over a wiggle and short ones lost in rounding both look calm, but neither resolves
-    # a slope. So relative error decides, and absolute error only if no rung resolves one.
+    # a slope. So relative error decides, and absolute error only if no step resolves one.
     relative = np.nan_to_num(doubts / np.abs(slopes), nan=np.inf)
     resolved = relative.min(axis=0) < _RESOLVED
-    rung = np.where(resolved, relative.argmin(0), np.nan_to_num(doubts, nan=np.inf).argmin(0))
+    best = np.where(resolved, relative.argmin(0), np.nan_to_num(doubts, nan=np.inf).argmin(0))
     slope, error, jump, steady = (
-        np.take_along_axis(table, rung[None], 0)[0] for table in (slopes, errors, jumps[1:], steady)
+        np.take_along_axis(table, best[None], 0)[0] for table in (slopes, errors, jumps[1:], steady)
     )
     return slope, error + 0.501 * jump, steady & (jump > error)

@@ -1,1 +1,1 @@
-"""Fronts for optax and SciPy."""
+"""Adapters to other libraries: optax's optimizers, Flax's serialization, and SciPy's interface."""

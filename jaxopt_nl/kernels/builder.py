@@ -1,7 +1,8 @@
-"""LLVM's text, written one instruction at a time.
+"""LLVM IR, written one instruction at a time.
 
 A register holds one number or a vector of them, and mixing the two widens the number. An
-instruction without effects is written once, and outside the loops on which it does not depend.
+instruction without effects is written once (value numbering), and is hoisted out of the loops on
+which it does not depend.
 """
 
 import contextlib
@@ -21,8 +22,8 @@ class Block:
 
     Attributes:
         label: That of the last basic block.
-        floor: The depth of the outermost block into which instructions may be lifted from here.
-        keys: What the function's `known` forgets when this ends.
+        floor: The depth of the outermost block into which instructions may be hoisted from here.
+        keys: The entries of the function's `known` that go out of scope when this block ends.
     """
 
     def __init__(self, label: str, floor: int) -> None:
@@ -32,7 +33,7 @@ class Block:
 
 
 class Function:
-    """A function that is being written."""
+    """A function that is being written. `known` has the register of each value in scope."""
 
     def __init__(self) -> None:
         self.blocks, self.size = [Block("entry", 0)], 0
@@ -94,10 +95,8 @@ class Builder:
     def defined(self, dtype: np.dtype, width: int, text: str = "", depth: int = -1) -> Register:
         """The result of an instruction that runs where it stands; with no text, of a phi."""
         number, function = next(self.numbers), self.function
-        register, lines = (
-            Register(f"%v{number}", dtype, width, number),
-            function.blocks[depth].lines,
-        )
+        register = Register(f"%v{number}", dtype, width, number)
+        lines = function.blocks[depth].lines
         register.function, register.depth = function, depth % len(function.blocks)
         register.spot = lines, len(lines)
         lines.append(text and f"%v{number} = {text}")
@@ -121,7 +120,7 @@ class Builder:
         self.function.size += 1
 
     def depth_of(self, operands: Any) -> int:
-        """That of the outermost block in which an instruction on these may stand."""
+        """The depth of the outermost block in which an instruction on these operands may stand."""
         depth = self.function.blocks[-1].floor
         for operand in operands:
             if operand.depth > depth:
@@ -152,12 +151,10 @@ class Builder:
             lines[at] += f"\n{place} = getelementptr i8, ptr %scratch, i64 {register.slot}"
             lines[at] += f"\nstore {register.typed}, ptr {place}, align 1"
         if register not in self.function.known:
-            kind, source = (
-                (register.dtype, register.width),
-                self.offset(self.scratch, register.slot),
-            )
+            kind = register.dtype, register.width
+            source = self.offset(self.scratch, register.slot)
             form = f"load {type_of(*kind)}, {{0.typed}}, align 1"
-            self.remember(register, self.run(*kind, form, source, lifts=True))
+            self.remember(register, self.run(*kind, form, source, hoists=True))
         return self.function.known[register]
 
     def reserve(self, size: int) -> int:
@@ -196,12 +193,12 @@ class Builder:
         return self.pure(operands[0].dtype, operands[0].width, form, *operands)
 
     def run(
-        self, dtype: np.dtype, width: int, form: str, *operands: Register, lifts: bool = False
+        self, dtype: np.dtype, width: int, form: str, *operands: Register, hoists: bool = False
     ) -> Register:
-        """The result of an instruction that reads memory. It `lifts` if that cannot change."""
+        """The result of a read of memory. It `hoists` out of loops if that memory cannot change."""
         operands = self.locals(operands)
         return self.defined(
-            dtype, width, form.format(*operands), self.depth_of(operands) if lifts else -1
+            dtype, width, form.format(*operands), self.depth_of(operands) if hoists else -1
         )
 
     def bits(self, mask: Register) -> Register:
@@ -248,10 +245,10 @@ class Builder:
         self.effect(f"call void @{name}(ptr %scratch)")
 
     @contextlib.contextmanager
-    def _block(self, lifts: bool) -> Iterator[tuple[Block, str, str]]:
+    def _block(self, hoists: bool) -> Iterator[tuple[Block, str, str]]:
         """A new block, with its first label and the one that follows it."""
         blocks, number = self.function.blocks, next(self.numbers)
-        block = Block(f"b{number}", blocks[-1].floor if lifts else len(blocks))
+        block = Block(f"b{number}", blocks[-1].floor if hoists else len(blocks))
         blocks.append(block)
         yield block, block.label, f"a{number}"
         for key in blocks.pop().keys:
@@ -287,7 +284,7 @@ class Builder:
 
     @contextlib.contextmanager
     def counted(self, start: Register, stop: Register, step: int, certain: bool) -> Iterator[Loop]:
-        """A loop over a range. Loads are lifted out only if it is `certain` to make a pass."""
+        """A loop over a range. Loads are hoisted out only if it is `certain` to make a pass."""
         start, stop = self.locals((start, stop))
         passing = "icmp slt {0.typed}, {1.name}"
         entering = self.literal(True, BOOL) if certain else self.pure(BOOL, 1, passing, start, stop)

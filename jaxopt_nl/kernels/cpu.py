@@ -50,7 +50,7 @@ def call(member: Member, shape: tuple[int, ...], arrays: Sequence[Array]) -> lis
 
 
 def module(member: Member, rank: int, side_by_side: int) -> tuple[str, int]:
-    """LLVM's text of a kernel, and the bytes of scratch that each of its threads needs."""
+    """LLVM IR of a kernel, and the bytes of scratch that each of its threads needs."""
     b = Builder(width(member), cuda=False)
     memory = Memory(b)
 

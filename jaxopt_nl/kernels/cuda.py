@@ -52,7 +52,7 @@ def call(member: Member, shape: tuple[int, ...], arrays: Sequence[Array]) -> lis
 
 
 def module(member: Member, shape: tuple[int, ...]) -> tuple[str, int, int]:
-    """LLVM's text of the kernel `solve`, its number of threads, and their bytes of scratch."""
+    """LLVM IR of the kernel `solve`, its number of threads, and their bytes of scratch."""
     b, count = Builder(1, cuda=True), math.prod(shape)
     memory = Memory(b)
     memory.threads = min(-(-count // _BLOCK) * _BLOCK, _THREADS)
@@ -69,7 +69,7 @@ def module(member: Member, shape: tuple[int, ...]) -> tuple[str, int, int]:
         return convert(b, b.pure(np.dtype(np.uint32), 1, form), INDEX)
 
     def claim(_: Register) -> Register:
-        number = memory.load(following, affine.ZERO, lifts=False)
+        number = memory.load(following, affine.ZERO, hoists=False)
         memory.store(following, affine.ZERO, apply(b, "add", number, memory.threads))
         return number
 

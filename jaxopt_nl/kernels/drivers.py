@@ -68,7 +68,7 @@ class _Driver:
 
     def copy(self, source: Buffer, target: Buffer, kind: Any) -> Buffer:
         load, store = self.memory.load, self.memory.store
-        self.each(layout(kind)[0], lambda at: store(target, at, load(source, at, lifts=False)))
+        self.each(layout(kind)[0], lambda at: store(target, at, load(source, at, hoists=False)))
         return target
 
 
@@ -79,9 +79,8 @@ def in_turn(memory: Memory, member: Member, rows: Rows) -> None:
         number = rows.claim(b.literal(1, INDEX))
         only_if(apply(b, "lt", number, rows.size))
         data = [driver.data(k, number) for k in range(len(member.arrays))]
-        for k in (
-            driver.own if b.cuda else ()
-        ):  # In the scratch, neighbouring threads read together.
+        # A GPU copies a member's own data to the scratch, where the reads of threads coalesce.
+        for k in driver.own if b.cuda else ():
             size, dtype = layout(member.arrays[k])
             data[k] = driver.copy(data[k], memory.allocate(size, dtype, 1), member.arrays[k])
         graph = member.whole("cuda" if b.cuda else "cpu")
@@ -90,7 +89,14 @@ def in_turn(memory: Memory, member: Member, rows: Rows) -> None:
 
 @dataclasses.dataclass
 class _Group:
-    """A member for each lane. All that it has lies in `regions`, one for each size of number."""
+    """A member for each lane.
+
+    Attributes:
+        going: Whether the member's next stage is a tick.
+        held: Whether the lane has a member.
+        number: That of the member in the batch.
+        regions: All of these buffers, as one block for each size of number, for swapping lanes.
+    """
 
     data: dict[int, Buffer]
     state: list[Buffer]
@@ -103,7 +109,7 @@ class _Group:
 class Lanes(_Driver):
     """Two groups of lanes: one only ticks, and the other only settles and starts members.
 
-    A member that stops ticking trades places with one of the other group that is going. When none
+    A member that stops ticking swaps places with one of the other group that is going. When none
     is left there, all its lanes have stopped. They settle together, and new members take the
     lanes of those that have ended. So each stage runs on full lanes.
     """
@@ -128,20 +134,20 @@ class Lanes(_Driver):
             some = lambda bits: op("ne", bits, 0)  # noqa: E731
             more = self._flag(self.more)
             only_if(op("or", more, some(op("or", held, other_held))))
-            trades = op("and", some(idle), some(other_going))
-            trades = op("or", trades, op("and", some(stopped), some(empty)))
+            swaps = op("and", some(idle), some(other_going))
+            swaps = op("or", swaps, op("and", some(stopped), some(empty)))
             serves = op(
                 "or", some(stopped), op("or", op("and", some(idle), more), op("eq", going, 0))
             )
-            with b.when(trades):
+            with b.when(swaps):
                 first = op("select", some(stopped), stopped, idle)
-                self._trade(
+                self._swap_lanes(
                     ticking, first, waiting, op("select", some(other_going), other_going, empty)
                 )
-            with b.when(op("and", op("not", trades), serves)):
+            with b.when(op("and", op("not", swaps), serves)):
                 self._serve(waiting)
             if self.member.steps:
-                with b.when(op("not", op("or", trades, serves))):
+                with b.when(op("not", op("or", swaps, serves))):
                     self._stage(self.member.steps[1], ticking, self._flag(ticking.held))
 
     def _group(self) -> _Group:
@@ -168,7 +174,7 @@ class Lanes(_Driver):
         return _Group(data, state, going, held, number, regions)
 
     def _flag(self, buffer: Buffer) -> Register:
-        return self.memory.load(buffer, ZERO, lifts=False)
+        return self.memory.load(buffer, ZERO, hoists=False)
 
     def _going(self, group: _Group) -> Register:
         return self.op("and", self._flag(group.held), self._flag(group.going))
@@ -183,14 +189,14 @@ class Lanes(_Driver):
     def _count(self, bits: Register) -> Register:
         return self.b.call("llvm.ctpop.i64", bits)
 
-    def _trade(self, one: _Group, lanes: Register, other: _Group, others: Register) -> None:
+    def _swap_lanes(self, one: _Group, lanes: Register, other: _Group, others: Register) -> None:
         """Swap the members in the first of `lanes` and the first of `others`."""
         memory, lane, other_lane = self.memory, self._lowest(lanes), self._lowest(others)
         for (region, size), (other_region, _) in zip(one.regions, other.regions, strict=True):
             pair = self._lane(region, lane), self._lane(other_region, other_lane)
 
             def swap(at: Affine, pair: tuple[Buffer, Buffer] = pair) -> None:
-                values = [memory.load(buffer, at, lifts=False) for buffer in pair]
+                values = [memory.load(buffer, at, hoists=False) for buffer in pair]
                 for buffer, value in zip(pair, values[::-1], strict=True):
                     memory.store(buffer, at, value)
 

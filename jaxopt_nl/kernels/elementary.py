@@ -22,7 +22,7 @@ _FROM_LIBRARY = """acos acosh asin asinh atan atan2 atanh cbrt cosh erf erfc exp
 
 
 class _Number:
-    """A register with Python's operators. No two of them fuse."""
+    """A register with Python's operators. Each rounds its result: only `fma` is fused."""
 
     def __init__(self, builder: Builder, register: Register) -> None:
         self.builder, self.register, self.dtype = builder, register, register.dtype
@@ -83,7 +83,7 @@ class _Number:
             parts.append(float(self.dtype.type(exact - sum(map(Fraction, parts)))))
         return parts
 
-    def turns(self, period: Fraction) -> tuple["_Number", "_Number"]:
+    def periods(self, period: Fraction) -> tuple["_Number", "_Number"]:
         """The nearest whole number of periods, as a float and as an integer."""
         magic = self.dtype.type(1.5 * 2.0 ** np.finfo(self.dtype).nmant)
         moved = self.fma(float(1 / period), magic)
@@ -102,11 +102,11 @@ def _clipped(x: _Number, low: float, high: float) -> _Number:
 
 def _exponential(x: _Number) -> tuple[_Number, _Number, _Number, _Number]:
     """k, r, c and s, for which eˣ = 2ᵏ(1 + r + c + r²s), and c is the rounding of r."""
-    (turns, power), (high, low) = x.turns(_LN2), x.split(_LN2, 2)
-    first = turns.fma(-high, x)
-    r = turns.fma(-low, first)
+    (periods, power), (high, low) = x.periods(_LN2), x.split(_LN2, 2)
+    first = periods.fma(-high, x)
+    r = periods.fma(-low, first)
     series = r.series([1 / math.factorial(k) for k in range(2, 14 if x.double else 9)])
-    return power, r, turns.fma(-low, first - r), series
+    return power, r, periods.fma(-low, first - r), series
 
 
 def _exp(x: _Number) -> _Number:
@@ -172,13 +172,14 @@ def _log1p(x: _Number) -> _Number:
     return near.equals(1).choose(x, _log(near, (x - (near - 1)) / near))
 
 
-def _wave(x: _Number, name: str) -> _Number:
-    (turns, quarter), parts = x.turns(_HALF_PI), x.split(_HALF_PI, 3)
-    first = turns.fma(-parts[0], x)
-    second = turns * -parts[1]
+def _sine_or_cosine(x: _Number, name: str) -> _Number:
+    (periods, quarter), parts = x.periods(_HALF_PI), x.split(_HALF_PI, 3)
+    first = periods.fma(-parts[0], x)
+    second = periods * -parts[1]
     r = first + second
-    rounding = (first - (r - (r - first))) + (second - (r - first)) + turns.fma(-parts[1], -second)
-    rounding = turns.fma(-parts[2], rounding)
+    rounding = (first - (r - (r - first))) + (second - (r - first))
+    rounding += periods.fma(-parts[1], -second)
+    rounding = periods.fma(-parts[2], rounding)
     square, terms = r * r, range(1, 9 if x.double else 6)
     odd, even = (
         square.series([(-1) ** k / math.factorial(2 * k + j) for k in terms]) for j in (1, 0)
@@ -208,13 +209,13 @@ def _by_lane(b: Builder, name: str, xs: Sequence[Register]) -> Register:
 
 
 _WRITTEN: dict[str, Callable[[_Number], _Number]] = {
-    "cos": lambda x: _wave(x, "cos"),
+    "cos": lambda x: _sine_or_cosine(x, "cos"),
     "exp": _exp,
     "expm1": _expm1,
     "log": _log,
     "log1p": _log1p,
     "logistic": _logistic,
-    "sin": lambda x: _wave(x, "sin"),
+    "sin": lambda x: _sine_or_cosine(x, "sin"),
     "tanh": _tanh,
 }
 NAMES = frozenset({*_WRITTEN, *_FROM_LIBRARY})

@@ -1,4 +1,4 @@
-"""Primitives that a kernel gets as plain JAX. Each function takes its primitive's arguments."""
+"""Primitives that a kernel expands into simpler JAX. Each function takes the same arguments."""
 
 import functools
 import math
@@ -107,9 +107,8 @@ def _eigh(matrix: Array, *, lower: bool, **_: Any) -> tuple[Array, Array]:
         return matrix, put(put(vectors, i, u), j, v), changed | (tangent != 0)
 
     def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        return *count_to(len(places), rotate, (carry[0], carry[1], jnp.asarray(False))), carry[
-            3
-        ] + 1
+        matrix, vectors, _, sweeps = carry
+        return *count_to(len(places), rotate, (matrix, vectors, jnp.asarray(False))), sweeps + 1
 
     state: Any = matrix, jnp.eye(n, dtype=matrix.dtype), jnp.asarray(n > 1), jnp.int32(0)
     if n > 1:

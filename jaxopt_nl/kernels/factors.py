@@ -173,7 +173,7 @@ class Factoring:
         if self.unrolled:
             return self.written[i, j]
         position = affine.flattened((*self.batch, i, j), self.node.shape)
-        return self.entries.memory.load(self.out, position, lifts=False)
+        return self.entries.memory.load(self.out, position, hoists=False)
 
     def _write(self, i: Affine, j: Affine, value: Register) -> None:
         self.written[i, j] = value

@@ -39,14 +39,14 @@ def vector_bytes() -> int:
 def header(text: str, scratch: int, threads: int, shape: tuple[int, ...]) -> np.ndarray:
     """The first operand of a call to the kernel with this text. It is compiled and loaded now."""
     digest = hashlib.sha256(repr((_PROCESSOR, llvm.llvm_version_info, text)).encode())
-    key, code = int.from_bytes(digest.digest()[:7]) + 1, _kept(text, digest.hexdigest())
+    key, code = int.from_bytes(digest.digest()[:7]) + 1, _cached(text, digest.hexdigest())
     _LOADED.load(key, code)
     words = [key, scratch, np.prod(shape, dtype=int), threads, len(code), len(shape), *shape]
     return np.frombuffer(np.array(words, np.int64).tobytes() + code, np.uint8)
 
 
 @functools.lru_cache(16)
-def _kept(text: str, digest: str) -> bytes:
+def _cached(text: str, digest: str) -> bytes:
     """Object code, by way of the folder of JAX's persistent cache if that is a local one."""
     settings = jax.config.values
     folder = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
@@ -80,11 +80,8 @@ class _Loaded:
     """The handler, and the kernels in its slots. The oldest that is not running makes room."""
 
     def __init__(self) -> None:
-        self.lock, self.turns, self.names = (
-            threading.RLock(),
-            itertools.cycle(range(_SLOTS)),
-            itertools.count(),
-        )
+        self.lock, self.names = threading.RLock(), itertools.count()
+        self.turns = itertools.cycle(range(_SLOTS))
         self.slots: dict[int, tuple[int, Any]] = {}
         self.jit = llvm.create_lljit_compiler(use_jit_link=True)
         text = resources.files(__package__).joinpath("handler.ll").read_text()

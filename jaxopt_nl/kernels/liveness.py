@@ -1,4 +1,4 @@
-"""Which nodes of a graph matter, and which of them differ from lane to lane."""
+"""Liveness and divergence: which nodes of a graph are needed, and which differ between lanes."""
 
 import collections
 from collections.abc import Iterable

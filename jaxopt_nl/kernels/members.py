@@ -30,9 +30,10 @@ class Stage(NamedTuple):
 
 
 class Member(NamedTuple):
-    """A state from `start`, advanced while it is `going` by ticks, and settled whenever it is not.
+    """The programs of one member of a batch.
 
-    Without `steps` it is just a function of the arrays.
+    `start` makes a state. `tick` advances it for as long as `going` holds, and `settle` then ends
+    it or sets it going again. Without `steps`, a member is just the function `start`.
 
     Attributes:
         arrays: The shape and dtype that each has for one member.

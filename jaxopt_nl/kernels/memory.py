@@ -28,7 +28,7 @@ class Buffer:
         room: The bytes that return to the pool when it is released; zero if none do.
         writable: Whether its last reader may update it in place.
         pins: How many loops carry it now.
-        guarded: Whether a lane that is switched off still needs what it has here.
+        guarded: Whether stores must be masked, since a lane that is switched off needs its values.
     """
 
     base: Register
@@ -92,8 +92,8 @@ class Memory:
             Buffer(self.b.named(name, POINTER), 0, array.itemsize, array.dtype), position
         )
 
-    def load(self, place: Buffer | Table, position: Affine, lifts: bool = True) -> Register:
-        """An entry. Unless the load `lifts`, it stays among the stores around it."""
+    def load(self, place: Buffer | Table, position: Affine, hoists: bool = True) -> Register:
+        """An entry. Unless the load `hoists`, it stays among the stores around it."""
         if isinstance(place, Table):
             return (
                 self.load(self._spilled(place), position)
@@ -105,7 +105,7 @@ class Memory:
         kind, align = type_of(dtype, width), dtype.itemsize
         if mask is None:
             found = b.run(
-                dtype, width, f"load {kind}, {{0.typed}}, align {align}", pointer, lifts=lifts
+                dtype, width, f"load {kind}, {{0.typed}}, align {align}", pointer, hoists=hoists
             )
         else:
             name = self._masked("load", "gather", dtype, width, pointer)
@@ -113,7 +113,7 @@ class Memory:
                 name, kind, type_of(POINTER, pointer.width), "i32", type_of(BOOL, width), kind
             )
             form = f"{call}({{0.typed}}, i32 {align}, {{1.typed}}, {kind} zeroinitializer)"
-            found = b.run(dtype, width, form, pointer, mask, lifts=lifts)
+            found = b.run(dtype, width, form, pointer, mask, hoists=hoists)
         return convert(b, found, place.dtype)
 
     def store(
@@ -130,7 +130,7 @@ class Memory:
         if wanted is not None and mask is not None:
             mask = b.widened(apply(b, "and", mask, wanted), width)
         elif wanted is not None and not wanted.value:
-            value = apply(b, "select", wanted, value, self.load(buffer, position, lifts=False))
+            value = apply(b, "select", wanted, value, self.load(buffer, position, hoists=False))
         value, align = b.widened(convert(b, value, dtype), width), dtype.itemsize
         if value.width != width:
             raise TypeError("A value that differs by lane has met an array that does not.")
@@ -155,7 +155,7 @@ class Memory:
         return self.b.pure(POINTER, max(pointer.width, count.width), form, pointer, count)
 
     def _address(self, buffer: Buffer, position: Affine) -> tuple[Register, int, Register | None]:
-        """One pointer or one for each lane, how many numbers they reach, and which, if not all."""
+        """The pointer or vector of pointers, the width of the access, and its mask if any."""
         b, pointer, spread = self.b, buffer.base, []
         for count, factor in position[1]:
             if count.width > 1:

@@ -1,6 +1,7 @@
-"""JAX's primitives that move or sum entries, as nodes of a graph.
+"""The translation of JAX's primitives that rearrange, index, reduce or multiply arrays.
 
-Each rule takes the graph, the shape of the result, the equation's parameters and its operands.
+Each rule takes the graph, the shape of the result, the equation's parameters and its operands, and
+returns the nodes of the results.
 """
 
 import itertools

@@ -1,4 +1,4 @@
-"""One nest of loops for a group of tasks."""
+"""The code of one nest of loops, for a group of fused tasks."""
 
 import functools
 import math

@@ -1,4 +1,4 @@
-"""The values of LLVM's text, and the names of their types."""
+"""The values of LLVM IR, and the names of their types."""
 
 import functools
 from typing import Any

@@ -1,4 +1,4 @@
-"""The order of a scope's tasks, and which of them share their loops."""
+"""Loop fusion: the order of a scope's tasks, and which of them share one nest of loops."""
 
 import collections
 import heapq

@@ -38,8 +38,10 @@ def emit(
 
 
 class _Emitter:
-    """Attributes:
-    readers: How many tasks are still to read each root.
+    """Writes the code of scopes, and frees each buffer after its last reader.
+
+    Attributes:
+        readers: How many tasks are still to read each root.
     """
 
     def __init__(self, memory: Memory, live: Liveness, lanes: int) -> None:
@@ -174,7 +176,7 @@ class _Emitter:
             for _, index, value in results:
                 position = affine.flattened(entries.looked_up(windows, starts, index), node.shape)
                 if how is not None:
-                    value = apply(b, how, self.memory.load(out, position, lifts=False), value)
+                    value = apply(b, how, self.memory.load(out, position, hoists=False), value)
                 wanted = entries.entry(valid, index)
                 self.memory.store(
                     out, position, value, apply(b, "and", wanted, mask) if out.guarded else wanted
@@ -201,7 +203,7 @@ class _Emitter:
         self._assign([(body.firsts[k], out) for k, out in buffers], mask)
         for k in filter(taken.get, taken):
             del self.places[body.firsts[k]]
-        flag = functools.partial(memory.load, carry[0], affine.ZERO, lifts=False)
+        flag = functools.partial(memory.load, carry[0], affine.ZERO, hoists=False)
         if diverges:
             memory.store(carry[0], affine.ZERO, apply(b, "and", flag(), mask))
 

@@ -18,7 +18,7 @@ SMALL = 2
 """An array of up to this many entries needs no loop."""
 
 _LONG, _SHORT = 16, 8  # Beside a long axis, such as samples, a short one, of tangents, is unrolled.
-_DEEPEST = 32  # The most nodes in a chain without a root.
+_DEEPEST = 32  # The longest chain of nodes that is computed where it is read.
 _OFTEN = 1000  # Stands for the reads of a node that is repeated along an axis.
 _SCATTERED = 1 << 20  # Stands for the stride of an axis along which indices are looked up.
 _ROOTS = WHOLE | {"input", "fold", "concatenate", "result"}
@@ -113,18 +113,18 @@ class Planner:
                 found.append(self._whole(node))
             else:
                 task = Task(node, node.args[0] if node.op == "fold" else node)
-                found.append(self._surveyed(task, task.source, node.op != "fold"))
+                found.append(self._with_reads(task, task.source, node.op != "fold"))
         return found
 
     def copy(self, node: Node, source: Node, corner: Sequence[int] = ()) -> Task:
         """The task that writes `source` into an array like `node`."""
-        return self._surveyed(Task(node, source, corner), source, False)
+        return self._with_reads(Task(node, source, corner), source, False)
 
     def scatter(self, node: Node) -> Task:
         """The task that visits the updates of a scatter. Its last stride is the target's."""
         task, own = Task(node, node.args[1]), affine.identity(node.args[1].shape)
         for arg in node.args[1:]:
-            self._survey(task, arg, own, set())
+            self._note_reads(task, arg, own, set())
         task.strides.append(
             affine.flattened(_looked_up(node.params[1], node.args[3:], own), node.shape)
         )
@@ -138,14 +138,14 @@ class Planner:
     def _choose_roots(self, scope: Scope) -> None:
         nodes, demand = self.live.nodes[scope], collections.Counter[Node]()
         depths: dict[Node, int] = collections.defaultdict(int)
-        weights = _weights(nodes)
+        costs = _rematerializable(nodes)
         demand.update({scope.outputs[k] for k in self.live.carried[scope]})
         for node in reversed(nodes):
             is_root = node.op in _ROOTS or (node in self.live.stored and node.op != "constant")
             if node.op in ("map", "gather") and not is_root:
                 allowed = _OFTEN - 1 if node.op == "map" and node.params in _LIGHT else 1
                 shared = demand[node] > allowed or depths[node] > _DEEPEST
-                is_root = node.size <= SMALL or (shared and node not in weights)
+                is_root = node.size <= SMALL or (shared and node not in costs)
             if is_root:
                 self.roots.add(node)
             count, depth = (1, 0) if is_root else (demand[node], depths[node] + 1)
@@ -160,20 +160,22 @@ class Planner:
         task, operands = Task(node, node), self._operands(node)
         others = list(self.live.captured[node.params]) if node.op == "loop" else operands[1:]
         for arg in others:
-            self._survey(task, arg, affine.identity(arg.shape), set())
+            self._note_reads(task, arg, affine.identity(arg.shape), set())
         firsts = operands if node.op == "loop" else operands[:1]
         task.spares = {arg for arg in firsts if firsts.count(arg) == 1} - task.reads.keys()
         for arg in firsts:
-            self._survey(task, arg, affine.identity(arg.shape), set())
+            self._note_reads(task, arg, affine.identity(arg.shape), set())
         return task
 
-    def _surveyed(self, task: Task, source: Node, own: bool) -> Task:
+    def _with_reads(self, task: Task, source: Node, own: bool) -> Task:
         index = affine.identity(source.shape)
-        self._survey(task, source, index, set(), own)
+        self._note_reads(task, source, index, set(), own)
         task.strides.append(affine.flattened(task.target(index), task.node.shape))
         return task
 
-    def _survey(self, task: Task, node: Node, index: Index, seen: set, own: bool = False) -> None:
+    def _note_reads(
+        self, task: Task, node: Node, index: Index, seen: set, own: bool = False
+    ) -> None:
         """Note what evaluating a node reads; if it is the task's `own` root, what defines it."""
         if (node, index) in seen:
             return
@@ -185,20 +187,20 @@ class Planner:
             task.reads[node.args[0]].append(None)
             task.strides.append(index[0])
         elif node.op == "view":
-            self._survey(task, node.args[0], affine.substituted(node.params, index), seen)
+            self._note_reads(task, node.args[0], affine.substituted(node.params, index), seen)
         else:
             task.work += 1
             for k, arg in enumerate(node.args):
                 at = index
                 if node.op == "gather" and k == 0:
                     at = _looked_up(node.params, node.args[1:], index)
-                self._survey(
+                self._note_reads(
                     task, arg, affine.identity(arg.shape) if node.op == "concatenate" else at, seen
                 )
 
 
 def _looked_up(windows: Sequence[Window], starts: Sequence[Node], index: Index) -> Index:
-    """Stand-ins for the indices of a gather, which depend on the right axes."""
+    """Placeholders for the indices of a gather, which depend on the same axes as the real ones."""
     found = []
     for window in windows:
         parts = [] if window.axis is None else [(index[window.axis], 1)]
@@ -219,14 +221,14 @@ def _repeats(node: Node, arg: Node) -> bool:
     return node.op in FACTORS or (node.op == "gather" and node.size > arg.size)
 
 
-def _weights(nodes: Sequence[Node]) -> dict[Node, int]:
-    """The nodes, such as an identity matrix, that a few operations make from no large array."""
+def _rematerializable(nodes: Sequence[Node]) -> dict[Node, int]:
+    """The nodes that are cheaper to recompute than to store, such as an identity matrix."""
     found: dict[Node, int] = {}
     for node in nodes:
         if node.op == "iota" or node.size <= SMALL:
             found[node] = 0
         elif node.op == "view" or (node.op == "map" and node.params in _CHEAP):
-            weights = [0 if arg.size <= SMALL else found.get(arg, _OFTEN) for arg in node.args]
-            weight = sum(weights) + (node.op == "map" and node.params != "convert")
-            found.update({node: weight} if weight <= 2 else {})
+            costs = [0 if arg.size <= SMALL else found.get(arg, _OFTEN) for arg in node.args]
+            cost = sum(costs) + (node.op == "map" and node.params != "convert")
+            found.update({node: cost} if cost <= 2 else {})
     return found

@@ -35,9 +35,8 @@ def called_on(platform: str, equation: Any) -> tuple[Any, Callable[[list[Any]], 
         return params["jaxprs"].solve, lambda all: all[first:][: counts.solve] + all[sum(counts) :]
     if name == "cond" and params.get("branches_platforms"):
         choices = zip(params["branches"], params["branches_platforms"], strict=True)
-        return next(b for b, names in choices if not names or platform in names), lambda all: all[
-            1:
-        ]
+        branch = next(b for b, names in choices if not names or platform in names)
+        return branch, lambda all: all[1:]
     return None
 
 
@@ -47,7 +46,7 @@ def _expansion(primitive: Any, kinds: Any, params: Any) -> Any:
 
 
 def real_dtype(dtype: Any) -> np.dtype:
-    """That of a node which holds this dtype, or a part of it."""
+    """The dtype of the nodes that stand for an array of this dtype: two real ones if complex."""
     if dtype == jax.dtypes.float0:
         return BOOL
     return np.finfo(dtype).dtype if dtype.kind == "c" else dtype
@@ -233,9 +232,8 @@ class Translator:
             return [graph.constant(False, BOOL), self.run(branch, args[1:])]
 
         for k, branch in enumerate(branches):
-            found = self.loop([graph.map("eq", chosen, k), found], functools.partial(once, branch))[
-                1
-            ]
+            taken = graph.map("eq", chosen, k)
+            _, found = self.loop([taken, found], functools.partial(once, branch))
         return found
 
     def _cholesky(self, matrix: Node) -> Node:

@@ -1,4 +1,10 @@
-"""Factorizations and Krylov methods: arrays and operators in, arrays out."""
+"""Linear algebra: arrays and operators in, arrays out.
+
+The names below are public: Krylov methods, modified and incomplete factorizations, and trust-region
+steps. The rest is internal: one interface to dense and sparse matrices, saddle-point systems,
+least-squares steps, the linear solve of the implicit derivative, and in `control` and `loops` the
+loops that work under `vmap` and `shard_map`.
+"""
 
 from jaxopt_nl.linalg.cg import cg
 from jaxopt_nl.linalg.gmres import gmres

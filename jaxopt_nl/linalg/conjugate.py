@@ -1,4 +1,4 @@
-"""Directions that are conjugate under a symmetric matrix of any rank or inertia."""
+"""Conjugate directions for a symmetric matrix of any rank or inertia: by elimination, or by CG."""
 
 from typing import Any, NamedTuple
 
@@ -14,8 +14,9 @@ from jaxopt_nl.linalg.loops import take
 def conjugate(vectors: Array, gram: Array, first: Array, count: Any) -> tuple[Array, Array]:
     """Symmetric elimination with pivoting: the new rows of V, and the curvature along each.
 
-    Strong directions are taken out of weak ones, so a graded matrix keeps its small values. A
-    pivot that is small beside its row first takes in its partner, as in Bunch and Parlett's method.
+    The largest pivots come first, so a graded matrix keeps its small values. If a pivot is small
+    beside another entry of its row, that entry's row is added to it first, much as Bunch and
+    Parlett would take a 2 by 2 pivot.
 
     Args:
         vectors: V.

@@ -23,7 +23,10 @@ def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:
 
 
 def guard(condition: Array, chosen: T, otherwise: T) -> T:
-    """`select`, except that a leaf shared by devices whose conditions differ is always chosen."""
+    """`select`, except within `shard_map` for a leaf that does not vary as the condition does.
+
+    Such a leaf is always chosen, since selecting would make it differ by device.
+    """
 
     def choose(a: Array, b: Any) -> Array:
         return a if varying_axes(condition) - varying_axes(a) else jnp.where(condition, a, b)

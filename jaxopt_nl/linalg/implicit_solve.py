@@ -18,7 +18,7 @@ Solve = Callable[[Operator, Array], Array]
 """(K, b) -> K⁻¹b, or NaN."""
 
 _REFINEMENTS, _PASSES = 10, 4
-_ROTATED = 100
+_LARGEST_JACOBI = 100
 _GAP = 30.0  # Between the singular values that are kept and those that are rounding.
 
 
@@ -88,10 +88,10 @@ def verified(
 
     A residual does not show the error in a weak direction. So a system with a known, generic
     solution is solved alongside, and both are refined until that solution is found. If K may be
-    `singular`, it is enough that K neither moves nor bends what is left of the error.
+    `singular`, it is enough that the remaining error e has Ke and e'Ke at the level of rounding.
     """
-    planted = generic_vector(side)
-    sides, allowed = jnp.stack([side, operator(planted)]), eps**0.25
+    known = generic_vector(side)
+    sides, allowed = jnp.stack([side, operator(known)]), eps**0.25
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, solutions, residuals, accurate, _ = carry
@@ -100,7 +100,7 @@ def verified(
         solutions += jnp.where(changes.converged[:, None] | (count == 0), changes.x, 0.0)
         small = (count == 0) | (max_abs(changes.x[0]) <= allowed * max_abs(solutions[0]))
         accurate = jnp.where(changes.converged[0], small, accurate)
-        found = max_abs(solutions[1] - planted) <= allowed
+        found = max_abs(solutions[1] - known) <= allowed
         count = jnp.where(accurate & found, _PASSES, count + 1)
         return count, solutions, sides - jax.vmap(operator)(solutions), accurate, found
 
@@ -108,7 +108,7 @@ def verified(
     start: tuple[Array, ...] = (jnp.int32(0), jnp.zeros_like(sides), sides, no, no)
     _, solutions, residuals, accurate, found = while_loop(lambda c: c[0] < _PASSES, improve, start)
     if singular:
-        error, size = planted - solutions[1], eps * norm(sides[1])
+        error, size = known - solutions[1], eps * norm(sides[1])
         level = jnp.abs(error @ residuals[1]) <= 2 * size / side.size * (error @ error)
         found |= level & (norm(residuals[1]) <= 16 * size)
     return jnp.where(accurate & found, solutions[0], jnp.nan)
@@ -157,7 +157,7 @@ def _truncated_svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 def _on_cpu(matrix: Array) -> tuple[Array, ...]:
     """Rotations are slow, but this is rare, and a kernel can call no library."""
-    if len(matrix) > _ROTATED:
+    if len(matrix) > _LARGEST_JACOBI:
         return _by_library(matrix)
     left, values, right = jacobi(matrix.T)
     return left.T, values, right

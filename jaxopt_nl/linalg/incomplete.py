@@ -74,12 +74,12 @@ def _shifted(factor: Callable[[Array], Array], a: Array, diagonal: Array) -> tup
     """The first factor that is finite, and its β."""
 
     def going(carry: tuple[Array, Array, Array]) -> Array:
-        return ~all_finite(carry[0]) & hopeful & jnp.isfinite(carry[2])
+        return ~all_finite(carry[0]) & factorable & jnp.isfinite(carry[2])
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         return factor(carry[2]), carry[2], jnp.maximum(2 * carry[2], 1e-3)
 
-    hopeful, zero = all_finite(a) & jnp.all(diagonal > 0), jnp.zeros((), a.dtype)
+    factorable, zero = all_finite(a) & jnp.all(diagonal > 0), jnp.zeros((), a.dtype)
     return while_loop(going, attempt, (jnp.full_like(a, jnp.nan), zero, zero))[:2]
 
 

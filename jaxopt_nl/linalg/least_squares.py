@@ -41,7 +41,7 @@ def by_cholesky(gram: Array, gradient: Array, radius: Array) -> Subproblem:
             factor, _ = cholesky(jnp.where(identity, raised[None], block))
             q = cholesky_solve(factor, side)
             weight = jnp.sum(solve_lower(factor, q) ** 2)
-            # A pivot, and the Rayleigh quotient of the inverse at q, each reveal a weak direction.
+            # A pivot, and the Rayleigh quotient of the inverse at q, each reveal ill-conditioning.
             accurate = jnp.all(diagonal(factor) ** 2 > 100 * eps * squares)
             accurate &= 100 * eps * weight * divide(squares @ q**2, q @ q) <= q @ q
             return q, weight, accurate
@@ -92,7 +92,7 @@ def by_svd(matrix: Array, residual: Array, radius: Array) -> Subproblem:
         floor = noise * jnp.sqrt(right**2 @ jnp.where(free, squares, jnp.max(squares)))
         rest = residual if offset is None else residual + matrix @ offset
         side = -values * (left @ rest)
-        # Along a free direction the gradient is rounding too, yet it would ask for all the radius.
+        # Along a null vector the gradient is rounding too, yet its step would use all the radius.
         drifts = (jnp.abs(side) <= floor * norm(rest)) & (jnp.abs(side) > values**2 * radius)
         kept = (values > floor) & ~drifts
         side = jnp.where(kept, side, 0.0)

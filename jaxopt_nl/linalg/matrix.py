@@ -50,14 +50,14 @@ def total(matrix: Matrix, values: Array, axis: int) -> Array:
 
 
 def largest(matrix: Matrix, values: Array, axis: int, initial: float = 0.0) -> Array:
-    """Likewise the maximum, or `initial` if that is larger."""
+    """The maximum of such values along an axis, or `initial` if that is larger."""
     if isinstance(matrix, Sparse):
         return fold(matrix.pattern, 1 - axis, "max", values, initial)
     return jnp.max(values, axis, initial=initial)
 
 
 def smallest(matrix: Matrix, values: Array, axis: int) -> Array:
-    """Likewise the minimum, or infinity."""
+    """The minimum of such values along an axis; infinity if there are none."""
     if isinstance(matrix, Sparse):
         return fold(matrix.pattern, 1 - axis, "min", values, np.inf)
     return jnp.min(values, axis, initial=np.inf)
@@ -89,7 +89,7 @@ def diagonal(matrix: Matrix) -> Array:
 
 
 def add_diagonal(matrix: Matrix, vector: Array) -> Matrix:
-    """matrix + diag(vector), likewise."""
+    """matrix + diag(vector). A sparse matrix must have a place for its whole diagonal."""
     if isinstance(matrix, Sparse):
         return like(matrix, deposit(matrix.values, _diagonal_places(matrix.pattern), vector))
     return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + vector[None, :], matrix)

@@ -26,7 +26,7 @@ from jaxopt_nl.linalg.svd import svd
 _PROBES = 2
 _SWEEPS = 8
 _NARROW = 64  # Up to this order, Cholesky's method needs no library.
-_CHANCE = 8.0  # The factor within which a probe says nothing about the size of a row.
+_PROBE_NOISE = 8.0  # The factor by which a probe may miss the size of a row.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,7 +80,7 @@ class Stored:
     def inverse(self, rows: "Stored | None", scale: Array, eps: float) -> Operator:
         """An approximate inverse of S(M + A'A)S for the `rows` A; the identity where S is zero.
 
-        The diagonal is raised by its rounding, and by as much more as it takes to be definite.
+        The diagonal is raised by its rounding error, and further until the matrix is definite.
         """
         border: Matrix = jnp.zeros((0, scale.size), scale.dtype)
         if rows is not None:
@@ -173,7 +173,7 @@ class Products:
             squares, left = carry
             scale = jax.lax.rsqrt(jnp.where(squares > 0, squares, 1.0))
             sizes = self.scaled(scale, scale).column_sizes()
-            uneven = jnp.max(sizes) > _CHANCE * jnp.min(jnp.where(sizes > 0, sizes, jnp.inf))
+            uneven = jnp.max(sizes) > _PROBE_NOISE * jnp.min(jnp.where(sizes > 0, sizes, jnp.inf))
             return squares * sizes, jnp.where(uneven, left - 1, 0)
 
         first = jnp.ones_like(self.like[0]), jnp.int32(_SWEEPS)
@@ -201,5 +201,5 @@ def _probe(operator: Operator, sizes: Array, plain: bool = False) -> Array:
 
 
 def evened(sizes: Array) -> Array:
-    """Estimates, each drawn towards their geometric mean by as much as chance explains."""
-    return jnp.where(sizes > 0, power_of_two(drawn_together(sizes, _CHANCE)), 0.0)
+    """Estimates, each moved towards their geometric mean by up to the error of a probe."""
+    return jnp.where(sizes > 0, power_of_two(drawn_together(sizes, _PROBE_NOISE)), 0.0)

@@ -92,7 +92,7 @@ def steihaug_step(
 def downhill_curvature_step(
     hessian: Any, g: Array, radius: Array, preconditioner: Any, max_steps: int
 ) -> Step:
-    """A step to the boundary along negative curvature that g may be blind to, or no decrease.
+    """A step to the boundary along negative curvature that g may miss; else a zero step.
 
     CG from a generic right side meets p'Hp ≤ 0 as soon as its Krylov space holds such a vector.
     """

@@ -64,24 +64,25 @@ def best_fit(shapes: Sequence[Searchable], axes: Sequence[Axis], y: Array) -> li
     thetas = [shape.candidates(axis, y)[0] for shape, axis in zip(shapes, axes, strict=True)]
     nonlinear = [k for k, theta in enumerate(thetas) if theta.size]
 
-    def sweep(wary: Array, number: Array, thetas: list[Array]) -> list[Array]:
-        thetas, wary = list(thetas), wary & (number == 0)
+    def sweep(first_half: Array, number: Array, thetas: list[Array]) -> list[Array]:
+        thetas, first_half = list(thetas), first_half & (number == 0)
         for k in nonlinear:
             placed = [(number > 0) | (j < k or j not in nonlinear) for j in range(len(shapes))]
             others = [
                 jnp.where(placed[j], basis(j, t), 0.0) for j, t in enumerate(thetas) if j != k
             ]
             known = _orthonormal(jnp.concatenate([y[None][:0], *others]))[0]
-            thetas[k] = _best(shapes[k], axes[k], known, y - (known @ y) @ known, thetas[k], wary)
+            residual = y - (known @ y) @ known
+            thetas[k] = _best(shapes[k], axes[k], known, residual, thetas[k], first_half)
         return thetas
 
-    def attempt(wary: Array) -> tuple[list[Array], Array]:
-        found = fori_loop(0, _SWEEPS, functools.partial(sweep, wary), thetas)
+    def attempt(first_half: Array) -> tuple[list[Array], Array]:
+        found = fori_loop(0, _SWEEPS, functools.partial(sweep, first_half), thetas)
         whole = _orthonormal(jnp.concatenate([basis(k, t) for k, t in enumerate(found)]))[0]
         return found, jnp.linalg.norm(y - (whole @ y) @ whole)
 
     if len(nonlinear) > 1:
-        # The first shape may spread over what belongs to two. A wary one starts narrow.
+        # The first shape may spread over what belongs to two. So also try a narrow start.
         both, misfits = lax.map(attempt, jnp.array([False, True]))
         thetas = [rows[jnp.argmin(misfits)] for rows in both]
     else:
@@ -98,11 +99,11 @@ def best_fit(shapes: Sequence[Searchable], axes: Sequence[Axis], y: Array) -> li
 
 
 def _best(
-    shape: Searchable, axis: Axis, known: Array, residual: Array, latest: Array, wary: Array
+    shape: Searchable, axis: Axis, known: Array, residual: Array, latest: Array, first_half: Array
 ) -> Array:
     """The θ that explains most of a residual, which is orthogonal to the `known` rows.
 
-    If `wary`, only the first half of the candidates count.
+    If `first_half`, only the first half of the candidates count.
     """
 
     def gain(theta: Array) -> Array:
@@ -118,7 +119,7 @@ def _best(
         return rows[jnp.argmax(lax.map(gain, rows))]
 
     rows = jnp.concatenate([shape.candidates(axis, residual), latest[None]])
-    gains = jnp.where(wary & (2 * np.arange(len(rows)) > len(rows)), 0.0, lax.map(gain, rows))
+    gains = jnp.where(first_half & (2 * np.arange(len(rows)) > len(rows)), 0.0, lax.map(gain, rows))
     tied = gains >= (1 - 1e-4) * jnp.max(gains)
     return fori_loop(0, _REFINEMENTS, refine, rows[jnp.argmax(tied)])
 

@@ -23,8 +23,8 @@ class Search(NamedTuple):
 
     x: Array  # The farthest points that have the sign.
     f: Array  # F there. NaN while no point has had a sign.
-    wall: Array  # The bounds, or the nearest points where F is NaN.
-    blocked: Array  # Whether the wall is such a point.
+    limit: Array  # The bounds, or the nearest points where F is NaN.
+    blocked: Array  # Whether the limit is such a point.
     stride: Array
 
     @classmethod
@@ -36,23 +36,23 @@ class Search(NamedTuple):
     def proposal(self) -> tuple[Array, Array, Array]:
         """The next point, its side as a mask, and whether there is one. Sides take turns."""
         far = jnp.finfo(self.x.dtype).max / 4
-        outward = self.x + jnp.sign(self.wall) * self.stride * jnp.maximum(jnp.abs(self.x), 1.0)
-        x = jnp.where(jnp.isfinite(self.wall), self.wall, jnp.clip(outward, -far, far))
-        x = jnp.where(self.blocked, middle(self.x, self.wall), x)
-        left = (x != self.x) & ~(self.blocked & (x == self.wall))
+        outward = self.x + jnp.sign(self.limit) * self.stride * jnp.maximum(jnp.abs(self.x), 1.0)
+        x = jnp.where(jnp.isfinite(self.limit), self.limit, jnp.clip(outward, -far, far))
+        x = jnp.where(self.blocked, middle(self.x, self.limit), x)
+        left = (x != self.x) & ~(self.blocked & (x == self.limit))
         upper = left[1] & (~left[0] | (self.stride[1] <= self.stride[0]))
         return jnp.where(upper, x[1], x[0]), jnp.stack([~upper, upper]), jnp.any(left)
 
     def extended(self, x: Array, f: Array, side: Array, bounds: Array) -> "Search":
         """The search once its proposal has shown no change of sign."""
-        # A zero may be a root or underflow. The search strides past it, and comes back if in vain.
+        # A zero may be a root or underflow. The search strides past it, and returns if that fails.
         unsigned = jnp.isnan(f) | (f == 0)
         passing = (f == 0) & ~self.blocked & (jnp.abs(x) < jnp.finfo(x.dtype).max / 4)
-        outside = side & unsigned & ~(passing & jnp.isinf(self.wall))
+        outside = side & unsigned & ~(passing & jnp.isinf(self.limit))
         moved = Search(
             jnp.where(side & ~unsigned, x, self.x),
             jnp.where(side & ~unsigned, f, self.f),
-            jnp.where(outside, x, self.wall),
+            jnp.where(outside, x, self.limit),
             self.blocked | outside,
             jnp.where(side, self.stride**2, self.stride),
         )

@@ -58,7 +58,9 @@ class Equilibration(NamedTuple):
             units = old.units(problem.dtype)
             exponents = jnp.round(jnp.log2(_evened(problem, move.point.x, units))).astype(jnp.int8)
             new = Equilibration(exponents, jnp.asarray(True), old.steps)
-            now, before = (_obliquity(S, Y, u / basis) for u in (new.units(problem.dtype), units))
+            now, before = (
+                _misalignment(S, Y, u / basis) for u in (new.units(problem.dtype), units)
+            )
             return select(jnp.any(exponents != old.exponents) & (now < before), new, old)
 
         steps = self.steps + move.taken.astype(jnp.int32)
@@ -87,7 +89,7 @@ def _evened(problem: Problem, x: Array, units: Array) -> Array:
     return while_loop(lambda carry: carry[1] < _SWEEPS, sweep, (units, jnp.int32(0)))[0]
 
 
-def _obliquity(S: Array, Y: Array, units: Array) -> Array:
+def _misalignment(S: Array, Y: Array, units: Array) -> Array:
     """-Σ log cos² of the angles between s and y in these units: 0 if H is a multiple of I there."""
     products = jnp.sum(S * Y, axis=1)
     steps, changes = S**2 @ units**-2, Y**2 @ units**2

@@ -65,7 +65,7 @@ class Factorization(NamedTuple):
 def factorize(
     curvature: Matrix, jacobian: Matrix, softness: Array, metric: Array, units: Array, last: Array
 ) -> Factorization:
-    """Factor the system, adding to K the least multiple of `metric` tried that rights its inertia.
+    """Factor the system, adding to K the least multiple of `metric` tried that fixes its inertia.
 
     Args:
         curvature: K.

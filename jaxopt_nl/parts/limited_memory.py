@@ -14,7 +14,7 @@ from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.linalg.control import fori_loop, rarely
 from jaxopt_nl.linalg.dense import cholesky, solve_lower
 from jaxopt_nl.parts.equilibration import Equilibration
-from jaxopt_nl.parts.line_search.descent import Move, blind_step
+from jaxopt_nl.parts.line_search.descent import Move, unit_step
 from jaxopt_nl.parts.metric import Preconditioner, precondition
 
 _REWRITE = 512
@@ -77,7 +77,7 @@ class Pairs(NamedTuple):
             if has_length:
                 return jnp.ones_like(scale)
             downhill = precondition(preconditioner, move.free_gradient(problem))
-            return blind_step(move.point.x, downhill)
+            return unit_step(move.point.x, downhill)
 
         pairs = Pairs(
             write(self.S, s),

@@ -35,15 +35,17 @@ def lengths(problem: Problem, x: Array, units: Array | float = 1.0) -> Array:
 
 
 def own_units(start: Array, point: Point, curvature: Array, jacobian: Matrix) -> Array:
-    """1, or a variable's own length if all agree that it is far less.
+    """The unit of each variable by itself: 1, unless all estimates of its size are far less.
 
-    The witnesses are its start, and the moves that would change f, its slope or a violation by as
-    much as they are. No comparison between variables shows a unit that is tiny for all of them.
+    The estimates are its start, and the moves that would change f, its slope or a violation by as
+    much as they are. Comparing variables, as `find_units` does, misses a unit that all share.
     """
     violations = jnp.abs(jnp.concatenate([point.eq, jnp.minimum(point.ineq, 0.0)]))
     moves = longest_moves(jacobian, violations)
-    bends = jnp.maximum(jnp.abs(point.gradient) / curvature, jnp.sqrt(abs(point.value) / curvature))
-    length = jnp.maximum(jnp.maximum(jnp.abs(start), moves), bends)
+    by_curvature = jnp.maximum(
+        jnp.abs(point.gradient) / curvature, jnp.sqrt(abs(point.value) / curvature)
+    )
+    length = jnp.maximum(jnp.maximum(jnp.abs(start), moves), by_curvature)
     return jnp.where((start != 0) & (length < 2**-_ODD), length, 1.0)
 
 
@@ -51,7 +53,7 @@ def find_units(problem: Problem, x: Array, derivatives: Matrix, own: Array) -> A
     """The unit of each variable: `own`, unless all derivatives in it are far from the others'.
 
     Any one entry can be small or large by chance, so the row in which a column stands out least
-    decides. The oddest columns are corrected first, since they distort the means of the rows.
+    decides. The most extreme columns are corrected first, since they distort the means of the rows.
 
     Args:
         problem: The problem.
@@ -63,7 +65,7 @@ def find_units(problem: Problem, x: Array, derivatives: Matrix, own: Array) -> A
     filled = (values != 0) & jnp.isfinite(values)
     count = by_row(derivatives, total(derivatives, filled.astype(x.dtype), 1))
     compared, bits = filled & (count > 1), _exponent(values)
-    witnesses = jnp.maximum(total(derivatives, compared.astype(x.dtype), 0), 1.0)
+    comparisons = jnp.maximum(total(derivatives, compared.astype(x.dtype), 0), 1.0)
 
     def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         units, left = carry
@@ -73,7 +75,7 @@ def find_units(problem: Problem, x: Array, derivatives: Matrix, own: Array) -> A
         least = smallest(derivatives, jnp.where(compared, excess, jnp.inf), 0)
         most = largest(derivatives, jnp.where(compared, excess, -jnp.inf), 0, -jnp.inf)
         agreed = jnp.where(least <= most, jnp.clip(0.0, least, most), 0.0)
-        mean = total(derivatives, jnp.where(compared, excess, 0.0), 0) / witnesses
+        mean = total(derivatives, jnp.where(compared, excess, 0.0), 0) / comparisons
         wanted = length * jnp.exp2(-mean)
         agreed = jnp.where(lengths(problem, x, wanted) == length, 0.0, agreed)
         odd = jnp.abs(agreed) > jnp.maximum(_ODD, 0.75 * max_abs(agreed))

@@ -24,7 +24,14 @@ class Program(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Members indexed by `shape`. Array i has, in front, the batch axes that `axes[i]` marks."""
+    """Members that run one program on different data.
+
+    Attributes:
+        assemble: Makes the program of one member from that member's arrays.
+        shape: That of the batch.
+        axes: For each array, which axes of the batch it has in front of its own.
+        serial: Whether the members must run one after another.
+    """
 
     assemble: Callable[[Sequence[Array]], Any]
     shape: tuple[int, ...]

@@ -1,8 +1,8 @@
 """`vmap` of a traced program, in the form that an accelerator runs in the fewest kernels.
 
 Arrays get their lanes on the last axis (`lanes.py`), and tiny ones are taken apart (`entries.py`).
-A loop of unknown length costs a round trip to the host before each pass. So rare work that is cheap
-is simply done, and its result selected; and a cheap loop makes several passes between two trips.
+A loop of unknown length costs a round trip to the host before each pass. So a cheap `rarely` is run
+speculatively and its result selected, and a cheap loop is unrolled to several passes a trip.
 """
 
 import collections
@@ -23,9 +23,9 @@ from jaxopt_nl.tracing.parameters import kind_of
 from jaxopt_nl.tracing.programs import equations, interpret, nested_programs, scan_counts
 
 _KERNEL = 20  # Operations on entries that count as much as one on a whole array.
-_CHEAP = 2500  # The most operations that are done in vain, or compiled twice, to save a trip.
+_CHEAP = 2500  # The most operations that are speculated, or compiled twice, to save a trip.
 _UNROLLED, _PASSES = 800, 4  # The most operations, and passes, between two trips.
-_STRAIGHT_SIZE = 2**10  # The most entries in an array of work that is done in vain.
+_STRAIGHT_SIZE = 2**10  # The most entries in an array of work that is speculated.
 _COSTLY = {"cond", "custom_vmap_call", "scan", "sort", "while", *ROUTINES}
 
 Carried = list[Any]

@@ -18,7 +18,7 @@ from jaxopt_nl.tracing.parameters import kind_of
 from jaxopt_nl.tracing.programs import apply
 
 # Primitives that name their axes from the front, and so need no change.
-_BLIND = frozenset(FOLDS) | {
+_AXES_FROM_FRONT = frozenset(FOLDS) | {
     *("argmax", "argmin", "cummax", "cummin", "cumprod", "cumsum"),
     *("concatenate", "rev", "split", "squeeze", "stack", "unstack"),
 }
@@ -45,7 +45,7 @@ def results(equation: Any, inputs: Sequence[Any], lanes: int) -> list[Any]:
     if name in ELEMENTWISE:
         shape = equation.outvars[0].aval.shape
         return apply(equation, *map(lambda v, o: spread(v, shape, lanes, o), inputs, own))
-    if kind_of(equation) in _BLIND:
+    if kind_of(equation) in _AXES_FROM_FRONT:
         return apply(equation, *map(lambda v, shape: spread(v, shape, lanes), inputs, shapes))
     rule = _RULES.get(kind_of(equation) or "")
     if rule and (result := rule(equation, lanes, own, *inputs)) is not None:

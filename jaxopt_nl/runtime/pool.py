@@ -42,8 +42,8 @@ def compile_machine(machine: Machine) -> Program:
 def run(machine: Machine) -> Outcome:
     """The outcome of a solve. It carries no derivative."""
     program = compile_machine(machine)
-    # A callback, also one in the user's function, hears from one member at a time, and never from
-    # an empty lane.
+    # A callback, also one in the user's function, is called for one member at a time, and never
+    # for an empty lane.
     serial = has_host_effects(program.tick.program)
     rows = functools.partial(_rows, largest_array(machine.problem))
     return empties.saved(batchable(rows, *Batch.of(program, serial)))

@@ -48,7 +48,7 @@ FOLDS: dict[str, Any] = {
 }
 """The plain reductions, and the operation that each repeats."""
 
-LARGEST_ARRAY = 2**15
+SMALL_ARRAY = 2**15
 """The most entries in any array of a problem that counts as small."""
 
 
@@ -65,7 +65,7 @@ def is_small_and_whole(equation: Any) -> bool:
     def fits(value: Any) -> bool:
         if not hasattr(value, "sharding") or any(axis is not None for axis in value.sharding.spec):
             return False
-        return getattr(value.dtype, "kind", "") in tuple("biufc") and value.size <= LARGEST_ARRAY
+        return getattr(value.dtype, "kind", "") in tuple("biufc") and value.size <= SMALL_ARRAY
 
     return all(fits(variable.aval) for variable in (*equation.invars, *equation.outvars))
 

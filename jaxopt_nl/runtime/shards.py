@@ -44,7 +44,7 @@ def batchable(rows: Callable[[Any, Sequence[Array]], T], batch: Any, arrays: Seq
 
 
 def per_shard(solve: Callable[[Any, Sequence[Array]], T], batch: Any, arrays: Sequence[Array]) -> T:
-    """`solve(batch, arrays)`, run where each part of a `pool.Batch` lives."""
+    """`solve(batch, arrays)`, run where each part of a `Batch` lives."""
     mesh = mesh_of(arrays)
     if mesh.empty or not batch.shape:
         return _admit(solve(batch, arrays), mesh)
@@ -54,7 +54,7 @@ def per_shard(solve: Callable[[Any, Sequence[Array]], T], batch: Any, arrays: Se
     names = {name for names in split for name in names}
     differing = varying_axes(batch.assemble(arrays).init.shapes)
     if not names:
-        # Within a user's shard_map, which member a lane holds differs by device, and so all does.
+        # Within a user's shard_map, which member a lane holds differs by device, so all values do.
         if differing and not batch.serial:
             batch, arrays = _retyped(batch, arrays, differing), vary(arrays, differing)
         return _admit(solve(batch, arrays), mesh)

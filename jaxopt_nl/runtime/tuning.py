@@ -1,6 +1,6 @@
-"""Equal operations from which XLA makes quicker code for a large problem.
+"""Rewrites that keep a program's values, and make XLA's code for a large problem quicker.
 
-- It works out cheap arithmetic anew for each reader, and on a CPU takes sines for cheap.
+- XLA recomputes cheap arithmetic for each reader, and on a CPU it counts sines as cheap.
 - On a CPU, a loop that pads an array is not vectorized, and neither is the arithmetic that it takes
   in. The gradient of every slice is such a loop.
 """
@@ -13,12 +13,12 @@ from jax import Array, lax
 from jax.extend.core import Var
 
 from jaxopt_nl.linalg.control import REUSED, rarely
-from jaxopt_nl.runtime.primitives import LARGEST_ARRAY
+from jaxopt_nl.runtime.primitives import SMALL_ARRAY
 from jaxopt_nl.tracing.nesting import edited
 from jaxopt_nl.tracing.parameters import kind_of
 from jaxopt_nl.tracing.programs import call_of
 
-_WAVES = {"sin": lax.sin, "cos": lax.cos}
+_TRIGONOMETRIC = {"sin": lax.sin, "cos": lax.cos}
 
 
 def tuned(program: Any) -> Any:
@@ -30,11 +30,11 @@ def tuned(program: Any) -> Any:
 def with_stores(program: Any) -> Any:
     """An equal program that computes once each array that is marked as `reused`."""
 
-    def stand_in(line: Any) -> Any:
-        if kind_of(line) != "name" or line.params["name"] != REUSED:
-            return line
-        with line.ctx.manager:
-            return call_of(stored, line.invars, line.outvars)
+    def stand_in(equation: Any) -> Any:
+        if kind_of(equation) != "name" or equation.params["name"] != REUSED:
+            return equation
+        with equation.ctx.manager:
+            return call_of(stored, equation.invars, equation.outvars)
 
     return edited(program, lambda inner: map(stand_in, inner.eqns))
 
@@ -42,25 +42,25 @@ def with_stores(program: Any) -> Any:
 def stored(array: Array) -> Array:
     """The same array, computed once, where XLA would redo cheap arithmetic for each reader.
 
-    It never repeats a division. A long array is instead carried by a loop that makes no pass,
-    which costs nothing for each entry.
+    XLA never duplicates a division, so a short array is divided by a one that XLA cannot see
+    through. A long array is carried by a loop that makes no pass, which costs nothing per entry.
     """
-    if array.size > LARGEST_ARRAY:
+    if array.size > SMALL_ARRAY:
         return rarely(lax.optimization_barrier(jnp.asarray(False)), jnp.negative, array)
     return array / jnp.where(array == array, 1.0, array)
 
 
-def _stand_ins(line: Any) -> list[Any]:
-    name, inputs = kind_of(line), line.invars
-    if name not in ("pad", *_WAVES) or _may_be_sharded(inputs[0].aval):
-        return [line]
-    with line.ctx.manager:  # Its mesh is no longer in force.
+def _stand_ins(equation: Any) -> list[Any]:
+    name, inputs = kind_of(equation), equation.invars
+    if name not in ("pad", *_TRIGONOMETRIC) or _may_be_sharded(inputs[0].aval):
+        return [equation]
+    with equation.ctx.manager:  # Its mesh is no longer in force.
         if name == "pad" and _is_long(inputs[0].aval):
             raw = Var(inputs[0].aval)
-            return [call_of(stored, inputs[:1], [raw]), line.replace(invars=[raw, inputs[1]])]
-        if name in _WAVES and line.params.get("accuracy") is None:
-            return [call_of(_wave, inputs, line.outvars, name)]
-    return [line]
+            return [call_of(stored, inputs[:1], [raw]), equation.replace(invars=[raw, inputs[1]])]
+        if name in _TRIGONOMETRIC and equation.params.get("accuracy") is None:
+            return [call_of(_stored_function, inputs, equation.outvars, name)]
+    return [equation]
 
 
 def _may_be_sharded(array: Any) -> bool:
@@ -71,8 +71,8 @@ def _may_be_sharded(array: Any) -> bool:
 
 
 def _is_long(array: Any) -> bool:
-    return array.size > LARGEST_ARRAY and array.dtype in (np.float32, np.float64)
+    return array.size > SMALL_ARRAY and array.dtype in (np.float32, np.float64)
 
 
-def _wave(name: str, angle: Array) -> Array:
-    return stored(_WAVES[name](angle))
+def _stored_function(name: str, angle: Array) -> Array:
+    return stored(_TRIGONOMETRIC[name](angle))

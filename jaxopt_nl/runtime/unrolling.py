@@ -14,23 +14,23 @@ _LARGEST = 6  # The time to compile grows like the cube of the order.
 
 
 def unrolled(program: Any) -> Any:
-    """An equal program."""
+    """An equal program, with tiny Cholesky factors and triangular solves written out."""
     return edited(program, lambda inner: map(_stand_in, inner.eqns))
 
 
-def _stand_in(line: Any) -> Any:
-    name, how = kind_of(line), line.params
+def _stand_in(equation: Any) -> Any:
+    name, how = kind_of(equation), equation.params
     if name not in ("cholesky", "triangular_solve"):
-        return line
-    matrix = line.invars[0].aval
+        return equation
+    matrix = equation.invars[0].aval
     if matrix.ndim > 2 or not 0 < matrix.shape[0] <= _LARGEST or matrix.dtype.kind != "f":
-        return line
-    with line.ctx.manager:
+        return equation
+    with equation.ctx.manager:
         if name == "cholesky":
-            return call_of(_cholesky, line.invars, line.outvars)
+            return call_of(_cholesky, equation.invars, equation.outvars)
         if how["left_side"] and how["lower"] and not how["unit_diagonal"]:
-            return call_of(_substitution, line.invars, line.outvars, how["transpose_a"])
-    return line
+            return call_of(_substitution, equation.invars, equation.outvars, how["transpose_a"])
+    return equation
 
 
 def _entry(matrix: Array, i: int, j: int) -> Array:

@@ -1,4 +1,4 @@
-"""How many lanes a pool gets, and how long they run at a stretch."""
+"""How many members XLA runs side by side, and for how many ticks at a time."""
 
 import math
 from collections.abc import Sequence

@@ -35,7 +35,7 @@ def push_sparsely(
         function: A function of the `arrays`.
         arrays: Its inputs.
         directions: The change in some of them, by position.
-        two_sided: What gives both modes to the function that finds the Jacobian's entries.
+        two_sided: Gives both modes to the function that computes the Jacobian's entries.
     """
 
     def smooth(*at: Array) -> list[Array]:

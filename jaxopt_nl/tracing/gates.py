@@ -1,8 +1,9 @@
-"""Tangents that are shut off where a solve has failed, without a copy for each member of a batch.
+"""Masking the tangents of a failed solve, without a copy of the data for each member of a batch.
 
-A NaN in a failed member must not reach the gradient of data that all members share. Gating the
-tangent of those data does that, but under `vmap` it turns one weight matrix into one for each
-member. So the gate moves past a product with them, to its other factor and its result.
+A NaN in a failed member must not reach the gradient of data that all members share. A *gate*, which
+selects zero for that member, on the tangent of those data prevents that. But under `vmap` it turns
+one weight matrix into one for each member. So where that tangent enters a matrix product, the gate
+goes on the other factor and on the result instead.
 """
 
 import dataclasses
@@ -57,7 +58,7 @@ def gated(linear: Callable[[list[Any]], Any], tangents: list[Any], gate: Any) ->
 
 
 def undefined(failed: Array, results: Any, tangents: Sequence[Any]) -> Any:
-    """The tangents of `results`, which are NaN in the data's `tangents` where a solve has `failed`.
+    """The tangents `results`, with a derivative of NaN in `tangents` where a solve has `failed`.
 
     Going forward they are NaN, which a mask on the results removes. Going backward that mask comes
     first, so only a cotangent that is not zero becomes NaN. No linear map does that, but a linear

@@ -16,7 +16,7 @@ from jaxopt_nl.tracing.sparsity import Effort, detect
 
 _FEW_PASSES = 12  # Up to this many, no pattern is looked for.
 _MOST_GROUPS = 32  # Expanding costs this many selections an entry.
-_GLANCE = Effort(entries=2**17, operations=50_000)
+_EFFORT = Effort(entries=2**17, operations=50_000)
 
 
 def value_and_jacobian(function: Callable[[Array], Array], x: Array, m: int) -> tuple[Array, Array]:
@@ -24,7 +24,7 @@ def value_and_jacobian(function: Callable[[Array], Array], x: Array, m: int) -> 
     if m == 0:
         return jnp.zeros(0, x.dtype), jnp.zeros((0, x.size), x.dtype)
     passes = min(x.size, REVERSE_COST * m)
-    if passes > _FEW_PASSES and (pattern := detect(function, x, _GLANCE).pattern) is not None:
+    if passes > _FEW_PASSES and (pattern := detect(function, x, _EFFORT).pattern) is not None:
         mask, most = pattern.mask(), min(passes // 2, _MOST_GROUPS)
         if (groups := _few_groups(mask.T, most)) is not None:
             return _by_columns(function, x, mask.toarray(), groups)

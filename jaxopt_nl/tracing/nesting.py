@@ -120,7 +120,7 @@ def rebuilt(
         equation: One that `can_rebuild` accepts.
         inputs: Its operands.
         rule: The rule for the equations inside.
-        uniform: What gives a value the one form that it has in all passes, or in all branches.
+        uniform: Converts a value to a form that is the same in all iterations, or in all branches.
         cells: Objects among the inputs whose attribute `value` the rule may set.
     """
     name, params = equation.primitive.name, equation.params

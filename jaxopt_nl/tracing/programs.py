@@ -75,7 +75,7 @@ def is_inexact(array: Any) -> bool:
 
 
 def inputs_of(program: Any) -> list[Any]:
-    """The variables of the constants, then of the arguments. Where they meet varies with JAX."""
+    """The variables of the constants, then of the arguments. The split varies with JAX."""
     return [*program.constvars, *program.invars]
 
 

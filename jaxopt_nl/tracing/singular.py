@@ -1,9 +1,10 @@
 """Derivatives that stay finite where a function is finite but some step of it is singular.
 
 The chain rule gives 0·∞ for a zero dose under a power, for a norm at the origin, and for an
-exponential that overflows in a denominator. The operations at risk are replayed with finite slopes:
-none where their value is not finite, since a finite result cannot depend on it, and a very steep
-one where only the slope is. All other operations stay as they are, and so do all values.
+exponential that overflows in a denominator. The operations at risk, which `singularities.py`
+finds, are replayed with finite slopes. The slope is zero where their value is not finite, since a
+finite result cannot depend on it, and very steep where only the slope is infinite. All other
+operations stay as they are, and so do all values.
 """
 
 import functools
@@ -65,9 +66,10 @@ def _finite(
     Args:
         operation: The operation.
         capped: Whether slopes near overflow are cut.
-        shown: What supplies its value instead.
-        again: What supplies its value in a derivative, and so is differentiated for the next.
-        factor: What multiplies its slopes.
+        shown: A function that gives its value in place of `operation`.
+        again: A function that gives its value within its derivative rule. Second derivatives
+            differentiate that function.
+        factor: A function whose value multiplies its slopes.
     """
 
     @jax.custom_jvp

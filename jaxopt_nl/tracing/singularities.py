@@ -62,13 +62,13 @@ def guards(program: Any) -> dict[Place, Guard]:
 
     infinite = graph.downstream((v for s in filter(is_source, steps) for v in s.outputs), _all)
     absorbed = graph.upstream((v for step in steps for v in _absorbing(step, _SINKS)), _all)
-    felt = graph.upstream(
+    unsaturated = graph.upstream(
         [*graph.outputs, *(step.inputs[0] for step in steps if step.name in _COMPRESSING)],
         lambda step: [v for v in step.inputs if v not in _absorbing(step, _SATURATING)],
     )
     curvatures = _curvatures(graph, moving)
     return {
-        step.place: Guard(result not in felt, curvature)
+        step.place: Guard(result not in unsaturated, curvature)
         for step in steps
         if step.name in _SLOPED
         and (result := step.outputs[0]).aval.dtype in (np.float32, np.float64)

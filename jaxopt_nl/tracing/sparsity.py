@@ -133,7 +133,7 @@ class _Follower:
         if after is None:
             every = np.concatenate([numbers.ravel() for numbers in before])
             after = self.sets.reduce(every, [0])[0]
-        if after is not before[0] and name not in _HARMLESS[guessed]:
+        if after is not before[0] and name not in _NEVER_BLAMED[guessed]:
             growth = self._widest([after]) - self._widest(before)
             if growth * math.prod(shapes[0]) > self.worst[0] and growth**2 > self._widest(before):
                 self.worst = growth * math.prod(shapes[0]), equation, guessed
@@ -193,7 +193,7 @@ class _Follower:
         return None if steered else carry
 
     def _scan(self, equation: Any, inputs: list[Any]) -> list[Any]:
-        """Pass by pass: through the body if its counters serve as indices, else by its summary."""
+        """Follow each iteration: through the body if counters are indices, else by a summary."""
         (_, constants, carry, rows), params = loop_parts(equation, inputs), equation.params
         carried, passes = len(carry), range(params["length"])
         passes = passes[::-1] if params["reverse"] else passes
@@ -207,8 +207,9 @@ class _Follower:
             first = carry + [_row(array, passes[0]) for array in rows]
             step(first)
             guesses, spent = self.guesses - before, self.operations - spent
-            summary, blind = self._summary(equation, step, first, carried)
-            if blind <= guesses or self.operations + spent * len(passes) > self.effort.operations:
+            summary, summary_guesses = self._summary(equation, step, first, carried)
+            affordable = self.operations + spent * len(passes) <= self.effort.operations
+            if summary_guesses <= guesses or not affordable:
                 advance, rows = summary, [self._join(array, None) for array in rows]
 
         stacked: list[Any] = [None] * (len(equation.outvars) - carried)
@@ -273,7 +274,7 @@ _CONTROL: dict[str, Callable[..., list[Any] | None]] = {
     "while": _Follower._while,
 }
 _ENTRYWISE = {"add", "add_any", "sub", "mul", "div", "select_n"}
-_HARMLESS = {True: _ENTRYWISE, False: _ENTRYWISE | {"dynamic_slice", "dynamic_update_slice"}}
+_NEVER_BLAMED = {True: _ENTRYWISE, False: _ENTRYWISE | {"dynamic_slice", "dynamic_update_slice"}}
 """Primitives that are never blamed for a full pattern, by whether their indices are unknown."""
 
 

@@ -29,7 +29,7 @@ _ROUNDINGS = 8  # How many the float may be away from an integer that is right.
 
 
 class _Wide(NamedTuple):
-    """An integer that may have wrapped, and the nearest float to what it should be."""
+    """An integer that may have wrapped around, and the float nearest to its true value."""
 
     exact: Array
     real: Array

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxopt_nl as nl
 from jaxopt_nl.engine.problem import Point
-from jaxopt_nl.parts.pace import Pace
+from jaxopt_nl.parts.stagnation import Stagnation
 from jaxopt_nl.solvers.equations import progress
 from jaxopt_nl.tracing.lapack import guarded
 from jaxopt_nl.tracing.programs import equations, trace
@@ -205,13 +205,13 @@ def test_a_bound_does_not_hold_an_unknown_that_costs_nothing():
 def test_a_fit_creeps_only_while_neither_its_value_nor_its_gradient_falls():
     problem = types.SimpleNamespace(tol=1e-6, bounded=False)
 
-    def creeps(fall, shrink, entries=10**6):
-        pace, one = Pace.first(jnp.float64), jnp.ones(1)
+    def has_stagnated(fall, shrink, entries=10**6):
+        stagnation, one = Stagnation.first(jnp.float64), jnp.ones(1)
         for k in range(20):
-            pace = progress.paced(
-                problem, pace, Point(one, (1 - fall * k) * one[0], shrink**k * one), one
+            stagnation = progress.count_step(
+                problem, stagnation, Point(one, (1 - fall * k) * one[0], shrink**k * one), one
             )
-        return progress.creeps(pace, entries)
+        return progress.has_stagnated(stagnation, entries)
 
-    assert creeps(1e-8, 1.0) and not creeps(1e-7, 1.0) and not creeps(0.0, 0.9)
-    assert not creeps(1e-8, 1.0, entries=400)
+    assert has_stagnated(1e-8, 1.0) and not has_stagnated(1e-7, 1.0) and not has_stagnated(0.0, 0.9)
+    assert not has_stagnated(1e-8, 1.0, entries=400)

@@ -214,12 +214,12 @@ def _draw_profile(
     """`ends` has the lower and the upper end at each height."""
     # An end that stays where it is as the level changes is a bound, and no point of the profile.
     still = ends[:, 1:] == ends[:, :-1]
-    bounded = np.pad(still, ((0, 0), (0, 1))) | np.pad(still, ((0, 0), (1, 0)))
-    points = np.where(bounded | np.isinf(ends), np.nan, ends)
+    on_bound = np.pad(still, ((0, 0), (0, 1))) | np.pad(still, ((0, 0), (1, 0)))
+    points = np.where(on_bound | np.isinf(ends), np.nan, ends)
     path = np.r_[points[0, ::-1], best, points[1]], np.r_[heights[::-1], 0, heights]
     ax.plot(*path, color="C0", label="profile")
     if np.isfinite(error):
-        limits = np.where(bounded[:, -1], ends[:, -1], [-np.inf, np.inf])
+        limits = np.where(on_bound[:, -1], ends[:, -1], [-np.inf, np.inf])
         reach = np.clip(best + error * heights[-1] ** 0.5 * np.linspace(-1, 1, 61), *limits)
         ax.plot(
             reach, ((reach - best) / error) ** 2, "--", color="0.5", linewidth=1, label="parabola"

@@ -22,7 +22,7 @@ _ACCURACY = 1e-8  # The relative residual at which a step is done, if rounding a
 
 
 def by_sparse_factors(matrix: Matrix, residual: Array, radius: Array) -> Subproblem:
-    """Steps from sparse factors of M = J'J + λI, raised by its rounding, at any shape and rank.
+    """Steps from sparse factors of M = J'J + λI, slightly regularized, at any shape and rank.
 
     The factors precondition conjugate gradients on products with J, which keep the weak directions
     that forming J'J rounds away. The preconditioner is M⁻¹(J'J + λI)M⁻¹. Unlike M⁻¹ it vanishes

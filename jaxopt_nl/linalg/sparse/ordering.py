@@ -7,7 +7,7 @@ from scipy.sparse.linalg import spilu
 
 
 def minimum_degree(graph: sp.csr_array) -> np.ndarray:
-    """The vertices of a symmetric graph by SuperLU's multiple minimum degree, with hubs last."""
+    """The vertices of a symmetric graph by SuperLU's multiple minimum degree, dense rows last."""
     n, degree = graph.shape[0], np.diff(graph.indptr)
     hub = degree > 10 * n**0.5
     rest = np.flatnonzero(~hub)

@@ -10,7 +10,7 @@ from jaxopt_nl.linalg.dense import all_finite, cholesky, cholesky_solve, divide,
 from jaxopt_nl.linalg.krylov import as_operator
 from jaxopt_nl.linalg.modified import modified_ldl, spectral_solve
 from jaxopt_nl.linalg.trust_region import change_variables
-from jaxopt_nl.parts.line_search.descent import Move, blind_step
+from jaxopt_nl.parts.line_search.descent import Move, unit_step
 
 Modification = Literal["flip", "clip", "shift", "bunch_parlett", "gill_murray", "gradient"]
 
@@ -41,4 +41,4 @@ def descent_direction(
 def cautious_step(move: Move, direction: Array) -> Array:
     """A first trial along a direction whose length means little: twice as far as the last move."""
     last = jnp.where(move.taken, 2 * divide(max_abs(move.s), max_abs(direction)), 0.0)
-    return jnp.where(last > 0, last, blind_step(move.point.x, direction))
+    return jnp.where(last > 0, last, unit_step(move.point.x, direction))

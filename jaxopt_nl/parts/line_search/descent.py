@@ -13,14 +13,14 @@ from jaxopt_nl.linalg.control import rarely, reused, select
 from jaxopt_nl.linalg.dense import max_abs
 from jaxopt_nl.parts.line_search.base import LineSearch, Sample, Search
 from jaxopt_nl.parts.metric import Preconditioner
-from jaxopt_nl.parts.pace import Pace
+from jaxopt_nl.parts.stagnation import Stagnation
 
 # What the next evaluation is for: a first point, the iterate again, the best step of a search that
 # failed, or a trial.
 _START, _RESTART, _SETTLE, _SEARCH = range(4)
 
-_PATIENCE = 20  # Steps in vain that end a solve, besides the n that a method may need to learn H.
-_PACED = 10_000  # With more unknowns, the step limit comes first.
+_PATIENCE = 20  # Idle steps that end a solve, beyond the n that a method may need to learn H.
+_MOST_WATCHED = 10_000  # Unknowns. With more, the step limit comes before stagnation shows.
 
 
 class Move(NamedTuple):
@@ -91,11 +91,11 @@ class DescentState(NamedTuple):
     direction: Array
     search: Search
     limit: Array | None  # The longest step within the bounds.
-    height: Array  # The largest |f| at any iterate.
+    largest_value: Array  # The largest |f| at any iterate.
     mode: Array
     fresh: Array  # Whether no step has been taken since the memory was last forgotten.
     noise: Array  # The rounding error that values of f have shown.
-    pace: Pace | None  # Unless the search lets f rise, or n is large.
+    stagnation: Stagnation | None  # Unless the search lets f rise, or n is large.
     past: Any
     memory: Any
 
@@ -104,11 +104,10 @@ class Descent(Solver):
     """Base class of line-search methods: subclass it with a `line_search` field and `turn`.
 
     The driver searches along each direction, one trial a tick and within the bounds. Once changes
-    in f sink into its rounding error, it measures them by the trapezoid rule on the slopes, so
-    the gradient goes on falling. If a direction is not downhill or its search fails, it asks for a
-    fresh one; if that fails too, the solve has stalled. So it has if rounding only moves it in
-    circles: if n + 20 steps of a monotone search, each below √ε|x|, find no lower f and no
-    smaller slope g'd.
+    in f are lost in rounding, it measures them by the trapezoid rule on the slopes, so the gradient
+    goes on falling. If a direction is not downhill or its search fails, it asks for a fresh one. If
+    that fails too, the solve has stalled. It has also stalled if n + 20 steps of a monotone search,
+    each below √ε|x|, find no lower f and no smaller slope g'd.
 
     Attributes:
         eager: Whether `turn` runs on every tick, which is faster if it is cheap. It must then
@@ -143,7 +142,7 @@ class Descent(Solver):
     def init(self, problem: Problem, start: Start) -> DescentState:
         x, zero = start.x, jnp.zeros((), problem.dtype)
         past = self.searcher.remember(zero)
-        paced = self.searcher.needs_descent and past is None and problem.n <= _PACED
+        watched = self.searcher.needs_descent and past is None and problem.n <= _MOST_WATCHED
         return DescentState(
             point=Point(x, zero, jnp.zeros_like(x)),
             direction=jnp.zeros_like(x),
@@ -152,8 +151,8 @@ class Descent(Solver):
             mode=jnp.asarray(_START, jnp.int32),
             fresh=jnp.asarray(True),
             noise=zero,
-            height=zero,
-            pace=Pace.first(x.dtype) if paced else None,
+            largest_value=zero,
+            stagnation=Stagnation.first(x.dtype) if watched else None,
             past=past,
             memory=self.remember(problem, x),
         )
@@ -191,14 +190,14 @@ class Descent(Solver):
         taken = (state.mode == _SEARCH) & moved & ~long & ~short
         taken, mode, search, noise = rarely(
             ~opening & ~taken,
-            lambda _: self._persist(problem, state, trial, moved),
+            lambda _: self._after_rejection(problem, state, trial, moved),
             (taken, jnp.int32(_SEARCH), search, jnp.where(state.mode == _START, 0.0, state.noise)),
         )
         arrived, fresh = opening | taken, (state.fresh & ~taken) | (state.mode == _RESTART)
 
         step, before = state.search.step, state.search.slope
         skew = trial.change - 0.5 * step * (before + trial.slope)
-        skew = jnp.where(-step * before > 1e3 * problem.eps * state.height, skew, 0.0)
+        skew = jnp.where(-step * before > 1e3 * problem.eps * state.largest_value, skew, 0.0)
         move = Move(
             point, state.point, state.direction, step, before, skew, fresh & opening, taken, arrived
         )
@@ -206,27 +205,27 @@ class Descent(Solver):
         begun, limit, usable = self._begin(problem, point, direction, step)
         mode = jnp.where(arrived & ~usable, _RESTART, mode)
 
-        stalled, pace = fresh & (mode == _RESTART), state.pace
-        if pace is not None:
+        stalled, stagnation = fresh & (mode == _RESTART), state.stagnation
+        if stagnation is not None:
             strides = move.s @ move.s > problem.eps * (point.x @ point.x)
-            pace = select(taken, pace.after(point.value, -before), pace)
-            pace = select(
-                (state.mode == _START) | (taken & strides), Pace.first(problem.dtype), pace
-            )
-            stalled |= pace.steps > problem.n + _PATIENCE
+            stagnation = select(taken, stagnation.after(point.value, -before), stagnation)
+            reset = (state.mode == _START) | (taken & strides)
+            stagnation = select(reset, Stagnation.first(problem.dtype), stagnation)
+            stalled |= stagnation.steps > problem.n + _PATIENCE
 
         past = select(taken, searcher.record(state.past, point.value), state.past)
-        height = jnp.maximum(jnp.where(opening, 0.0, state.height), jnp.abs(point.value))
+        largest_value = jnp.where(opening, 0.0, state.largest_value)
+        largest_value = jnp.maximum(largest_value, jnp.abs(point.value))
         following = DescentState(
             *select(
                 arrived,
-                (point, direction, begun, limit, height),
-                (state.point, state.direction, search, state.limit, state.height),
+                (point, direction, begun, limit, largest_value),
+                (state.point, state.direction, search, state.limit, state.largest_value),
             ),
             mode=mode,
             fresh=fresh,
             noise=noise,
-            pace=pace,
+            stagnation=stagnation,
             past=select(opening, searcher.remember(point.value), past),
             memory=memory,
         )
@@ -257,13 +256,14 @@ class Descent(Solver):
         allowance = self.searcher.allowance(state.past, state.point.value)
         return self.searcher.classify(state.search.slope, trial, state.limit, allowance)
 
-    def _persist(
+    def _after_rejection(
         self, problem: Problem, state: DescentState, trial: Sample, moved: Array
     ) -> tuple[Array, Array, Search, Array]:
-        """After a doubtful trial: whether to take it after all, the mode, the search, the noise."""
+        """After a trial that failed: whether to take it after all, the mode, search and noise."""
         search, gain = state.search, problem.eps**0.5 * jnp.abs(state.point.value)
         # A small rise between two equal downhill slopes is rounding error: note it, search again.
-        noisy = (trial.change > state.noise) & (trial.change < problem.eps**0.5 * state.height)
+        noisy = trial.change > state.noise
+        noisy &= trial.change < problem.eps**0.5 * state.largest_value
         noisy &= (jnp.abs(trial.slope - search.slope) < -0.1 * search.slope) & (search.trials > 0)
         noise = jnp.where(noisy, 8 * trial.change, state.noise)
         long_end = search.long._replace(step=jnp.where(noisy, jnp.inf, search.long.step))
@@ -295,7 +295,7 @@ def longest_step(least: Array, most: Array, direction: Array) -> Array:
     return jnp.min(jnp.where(direction == 0, jnp.inf, room / direction), initial=jnp.inf)
 
 
-def blind_step(x: Array, direction: Array) -> Array:
+def unit_step(x: Array, direction: Array) -> Array:
     """A first step along a direction that has no natural length: it moves x by about 1."""
     length = jnp.maximum(1.0, 1e-3 * max_abs(x))
     return length / jnp.maximum(max_abs(direction), jnp.finfo(x.dtype).tiny ** 0.75)
@@ -304,7 +304,7 @@ def blind_step(x: Array, direction: Array) -> Array:
 def opening_step(move: Move, direction: Array, preconditioner: Preconditioner) -> Array:
     """A first step along -M⁻¹g while no curvature is known: 1 if M was given, else a guess.
 
-    After a step it is twice that step, so that rays are soon run down.
+    After a step it is twice that step, so that an unbounded problem soon shows as one.
     """
-    guess = blind_step(move.point.x, direction) if preconditioner is None else 1.0
+    guess = unit_step(move.point.x, direction) if preconditioner is None else 1.0
     return jnp.where(move.taken, 2 * move.step, guess)

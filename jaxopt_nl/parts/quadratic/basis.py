@@ -101,13 +101,13 @@ def free_convex(P: Array, basis: Basis) -> Basis:
         held = basis.owner == HELD
         slot = jnp.argmax(jnp.where(held, left / jnp.sum(basis.directions**2, axis=1), -jnp.inf))
         direction = basis.conjugate(P, basis.directions[slot])
-        bend = curvature(P, direction)
-        direction /= jnp.sqrt(bend)
+        dPd = curvature(P, direction)
+        direction /= jnp.sqrt(dPd)
         freed = (
             basis.replace(slot, direction, FREE),
             left - (basis.directions @ (P @ direction)) ** 2,
         )
-        return select(held[slot] & (bend > 0), freed, (basis, left.at[slot].set(-jnp.inf)))
+        return select(held[slot] & (dPd > 0), freed, (basis, left.at[slot].set(-jnp.inf)))
 
     left = jnp.sum((basis.directions @ P) * basis.directions, axis=1)
     return count_to(len(P), free_stiffest, (basis, left))[0]
@@ -124,14 +124,14 @@ def add(basis: Basis, row: Array, index: Array) -> Basis:
     return _pivot(basis._replace(directions=reflected), slot, row, index)
 
 
-def exchange(basis: Basis, slot: Array, bend: Array, row: Array, index: Array) -> Basis:
-    """Tie a held direction d, with Z'Pd = 0 and d'Pd = `bend`, to a new row a.
+def exchange(basis: Basis, slot: Array, dPd: Array, row: Array, index: Array) -> Basis:
+    """Tie a held direction d, with Z'Pd = 0 and d'Pd = `dPd`, to a new row a.
 
     That changes Z'PZ to I + bend·ww', where w = Z'a / a'd. If this is not safely positive
     definite, d stays held and the row takes a free direction instead.
     """
     w = basis.free_part(row) / (basis.directions[slot] @ row)
-    stretch = 1 + bend * (w @ w)
+    stretch = 1 + dPd * (w @ w)
     swapped = _pivot(basis, slot, row, index)
     shrink = divide(jax.lax.rsqrt(stretch) - 1, w @ w)
     directions = swapped.directions + jnp.outer(shrink * w, w @ swapped.directions)

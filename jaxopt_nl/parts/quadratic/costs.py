@@ -32,7 +32,7 @@ class Costs(NamedTuple):
         return qp._replace(P=P, q=self.q, cost_unit=qp.cost_unit / self.factor)
 
     def cut(self, qp: ScaledQP, at: Iterate) -> tuple["Costs", Array]:
-        """Costs of at most ε^-¼ times those paid at a solution, and whether they differ."""
+        """Costs of at most ε^-¼ times those of the free variables, and whether they differ."""
         _, lower, upper = qp.split(qp.signed & (at.z > at.s))
         pressed = jnp.where(self.q > 0, lower, upper)
         paid = max_abs(jnp.where(pressed, 0.0, self.q)) + max_abs(qp.P @ at.x)

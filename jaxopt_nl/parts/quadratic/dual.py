@@ -20,15 +20,13 @@ from jaxopt_nl.linalg.loops import gather, put, take
 from jaxopt_nl.parts.quadratic.certificates import proves_infeasible
 from jaxopt_nl.parts.quadratic.scaling import ScaledQP
 
-# Added to the violation of a row when the most violated is chosen.
-_GIVEN = (
-    jnp.inf
-)  # An equality, or an active row of a warm start: it enters whatever its multiplier.
+# Priorities, which are added to the violations when the most violated row is chosen.
+_GIVEN = jnp.inf  # An equality, or an active row of a warm start. It enters unconditionally.
 _OUT = -jnp.inf  # Active or absent.
 _ASIDE = -(2.0**100)  # Violated only by rounding, until x moves.
 
 
-class Working(NamedTuple):
+class WorkingSet(NamedTuple):
     """The minimizer on the active rows, and on a part of the way to one more.
 
     Attributes:
@@ -36,9 +34,9 @@ class Working(NamedTuple):
         rounding: The relative error to expect in a product with T.
         weights: The multiplier of each slot.
         rows: The row that each slot holds, or -1.
-        bias: The standing of each row.
-        row: The row that is coming in.
-        pushed: The multiplier that it has gained so far.
+        priority: For each row, zero or one of the priorities above.
+        row: The row that is entering the working set.
+        entering: The multiplier that it has gained so far.
     """
 
     x: Array
@@ -46,14 +44,14 @@ class Working(NamedTuple):
     rounding: Array
     weights: Array
     rows: Array
-    bias: Array
+    priority: Array
     row: Array
-    pushed: Array
+    entering: Array
 
     @property
     def z(self) -> Array:
         """The multiplier of each row."""
-        z = jnp.where(_index(self.bias) == self.row, self.pushed, 0.0)
+        z = jnp.where(_index(self.priority) == self.row, self.entering, 0.0)
         return z.at[self.rows].set(self.weights, mode="drop", wrap_negative_indices=False)
 
 
@@ -66,42 +64,44 @@ class Changes(NamedTuple):
         stuck: Whether `at.row` depends on the active rows and conflicts with them.
     """
 
-    at: Working
+    at: WorkingSet
     made: Array
     solved: Array
     stuck: Array
 
 
-def start(qp: ScaledQP, basis: Array, active: Array) -> Working:
+def start(qp: ScaledQP, basis: Array, active: Array) -> WorkingSet:
     """The origin, which `refine` takes to the unconstrained minimizer."""
     x = jnp.zeros_like(qp.q)
     rounding = 4 * jnp.finfo(x.dtype).eps * jnp.sqrt(jnp.sum(basis * basis))
-    bias = jnp.where(qp.present, jnp.where(qp.signed & ~active, 0 * x[0], _GIVEN), _OUT)
-    return Working(x, basis, rounding, x, jnp.full(x.size, -1, jnp.int32), bias, jnp.int32(0), x[0])
+    priority = jnp.where(qp.present, jnp.where(qp.signed & ~active, 0 * x[0], _GIVEN), _OUT)
+    return WorkingSet(
+        x, basis, rounding, x, jnp.full(x.size, -1, jnp.int32), priority, jnp.int32(0), x[0]
+    )
 
 
-def refine(at: Working, force: Array, excess: Array) -> Working:
+def refine(at: WorkingSet, force: Array, excess: Array) -> WorkingSet:
     """Remove the force Px + q + R'z, and the excess Rx - d of the active rows."""
     held, d = at.rows >= 0, at.basis @ force
     move = jnp.where(held, gather(excess, at.rows), d) @ at.basis
     return at._replace(x=at.x - move, weights=jnp.where(held, at.weights - d, 0.0))
 
 
-def change(qp: ScaledQP, at: Working, m_eq: int, most: Array) -> Changes:
+def change(qp: ScaledQP, at: WorkingSet, m_eq: int, most: Array) -> Changes:
     """Take in the given rows, then make at most `most` changes."""
 
     def one(last: Changes) -> Changes:
         at, excess = last.at, qp.rows(last.at.x) - qp.d
-        row = jnp.where(at.pushed > 0, at.row, lax.argmax(excess + at.bias, 0, jnp.int32))
-        violation, bias = take(excess, row), take(at.bias, row)
+        row = jnp.where(at.entering > 0, at.row, lax.argmax(excess + at.priority, 0, jnp.int32))
+        violation, priority = take(excess, row), take(at.priority, row)
         signed = jnp.where(at.rows >= m_eq, at.weights, 0.0)
         # Only a warm start, or a refinement, leaves a multiplier negative.
-        negative = jnp.any(signed < -at.rounding * max_abs(at.weights)) & (at.pushed == 0)
-        given = bias == _GIVEN
-        wanted = given | (~negative & ((violation + bias > 0) | (at.pushed > 0)))
+        negative = jnp.any(signed < -at.rounding * max_abs(at.weights)) & (at.entering == 0)
+        given = priority == _GIVEN
+        wanted = given | (~negative & ((violation + priority > 0) | (at.entering > 0)))
         at, room, moved, blocked, stuck = _push(qp, at._replace(row=row), m_eq, excess, wanted)
 
-        def leave(at: Working) -> Working:
+        def leave(at: WorkingSet) -> WorkingSet:
             return _leave(qp, at, lax.argmin(jnp.where(blocked, room, signed), 0, jnp.int32))
 
         at = rarely(blocked | (negative & ~given), leave, at)
@@ -115,24 +115,24 @@ def change(qp: ScaledQP, at: Working, m_eq: int, most: Array) -> Changes:
     return while_loop(going, one, Changes(at, jnp.int32(0), no, no))
 
 
-def is_infeasible(qp: ScaledQP, at: Working) -> Array:
+def is_infeasible(qp: ScaledQP, at: WorkingSet) -> Array:
     """Whether a row that is stuck, less its combination of the active rows, is a certificate."""
     along = jnp.where(at.rows >= 0, at.basis @ _normal(qp, at.row), 0.0)
-    z = at._replace(weights=-along, pushed=jnp.ones_like(at.pushed)).z
+    z = at._replace(weights=-along, entering=jnp.ones_like(at.entering)).z
     sign = jnp.sign(take(qp.rows(at.x) - qp.d, at.row))
     return proves_infeasible(qp, sign * z[None], at.x)
 
 
 def _push(
-    qp: ScaledQP, at: Working, m_eq: int, excess: Array, wanted: Array
-) -> tuple[Working, Array, Array, Array, Array]:
+    qp: ScaledQP, at: WorkingSet, m_eq: int, excess: Array, wanted: Array
+) -> tuple[WorkingSet, Array, Array, Array, Array]:
     """Raise the multiplier of `at.row` until the row holds and enters, or another reaches zero.
 
     Returns:
         The new state, the step at which each multiplier vanishes, and whether there was a step,
         whether a multiplier blocked it, and whether the row is stuck.
     """
-    T, normal, given = at.basis, _normal(qp, at.row), take(at.bias, at.row) == _GIVEN
+    T, normal, given = at.basis, _normal(qp, at.row), take(at.priority, at.row) == _GIVEN
     d, violation = T @ normal, take(excess, at.row)
     along = jnp.where(at.rows >= 0, d, 0.0)
     across = d - along
@@ -149,7 +149,7 @@ def _push(
         return jnp.where(at.row < m_eq, jnp.abs(gap), gap) > noise * max_abs(at.x)
 
     real = violation > 4 * jnp.finfo(d.dtype).eps * (jnp.abs(normal) @ jnp.abs(at.x))
-    real = wanted & (rarely(wanted & dependent, conflicts, real | given) | (at.pushed > 0))
+    real = wanted & (rarely(wanted & dependent, conflicts, real | given) | (at.entering > 0))
     enters, blocked = real & ~dependent & (full <= partial), real & (partial < full)
     moved = enters | blocked
     step = jnp.where(moved, jnp.minimum(full, partial), 0.0)
@@ -163,32 +163,32 @@ def _push(
     T = add_outer(T, (-along, new), (-across, mirror))
     weights = at.weights - step * along
     waits = jnp.where(blocked | (given & (at.row >= m_eq)), 0 * step, _ASIDE)
-    standing = jnp.where(enters | (at.row < m_eq), _OUT, waits)
-    bias = jnp.where(moved & (at.bias == _ASIDE), 0.0, at.bias)
+    own = jnp.where(enters | (at.row < m_eq), _OUT, waits)
+    priority = jnp.where(moved & (at.priority == _ASIDE), 0.0, at.priority)
     following = at._replace(
         x=at.x - jnp.where(dependent, 0.0, step) * move,
         basis=put(T, slot, jnp.where(enters, new, old)),
-        weights=put(weights, slot, jnp.where(enters, at.pushed + step, take(weights, slot))),
+        weights=put(weights, slot, jnp.where(enters, at.entering + step, take(weights, slot))),
         rows=put(at.rows, slot, jnp.where(enters, at.row, take(at.rows, slot))),
-        bias=put(bias, at.row, jnp.where(wanted, standing, take(bias, at.row))),
-        pushed=jnp.where(blocked, at.pushed + step, 0.0),
+        priority=put(priority, at.row, jnp.where(wanted, own, take(priority, at.row))),
+        entering=jnp.where(blocked, at.entering + step, 0.0),
     )
     return following, room, moved, blocked, real & ~moved
 
 
-def _leave(qp: ScaledQP, at: Working, slot: Array) -> Working:
+def _leave(qp: ScaledQP, at: WorkingSet, slot: Array) -> WorkingSet:
     """Free a slot, by projecting its row of T out of the other held ones."""
     old = take(at.basis, slot)
     along = jnp.where(at.rows >= 0, at.basis @ (qp.P @ old), 0.0)
     square = take(along, slot)
     step = take(at.weights, slot) / square
-    released = (_index(at.bias) == take(at.rows, slot)) | (at.bias == _ASIDE)
+    released = (_index(at.priority) == take(at.rows, slot)) | (at.priority == _ASIDE)
     return at._replace(
         x=at.x + step * old,
         basis=put(add_outer(at.basis, (along, -old / square)), slot, old * lax.rsqrt(square)),
         weights=put(at.weights - step * along, slot, 0 * step),
         rows=put(at.rows, slot, jnp.int32(-1)),
-        bias=jnp.where(released, 0.0, at.bias),
+        priority=jnp.where(released, 0.0, at.priority),
     )
 
 

@@ -57,7 +57,7 @@ def accurate_system(qp: ScaledQP, at: Iterate, curvature: Array | float = 0.0) -
 def sparse_system(
     qp: ScaledQP, at: Iterate, curvature: Array, softness: Array, error: Array
 ) -> Solve:
-    """Likewise for sparse matrices, with rows softened further, and solved to a relative error."""
+    """`accurate_system` for sparse matrices, with more proximal terms, solved to an `error`."""
     length, slope = sizes(at)
     small, balance = float(jnp.finfo(length.dtype).eps) ** 0.87, slope / length
     weight = weights(qp, at, softness + small / balance)

@@ -81,14 +81,14 @@ def regularized(qp: ScaledQP, weight: Array, rho: Array, allowed: tuple[Array, A
     (m, n), eps = qp.C.shape, float(jnp.finfo(qp.q.dtype).eps)
     general, lower, upper = qp.split(weight)
     hessian = mx.add_diagonal(qp.P, rho + lower + upper)
-    blur = eps * jnp.abs(mx.diagonal(hessian))
-    rounding = eps**2 * mx.total(qp.C, mx.entries(qp.C) ** 2 / mx.by_column(qp.C, blur), 1)
+    least_shift = eps * jnp.abs(mx.diagonal(hessian))
+    rounding = eps**2 * mx.total(qp.C, mx.entries(qp.C) ** 2 / mx.by_column(qp.C, least_shift), 1)
 
     def system_at(level: Array) -> Any:
         return saddle(hessian, qp.C, general / (1 + general * level * rounding), condense=False)
 
     level, factor = until_definite(
-        lambda level: system_at(level).factor((level - 1) * blur),
+        lambda level: system_at(level).factor((level - 1) * least_shift),
         system_at(rho).blank(),
         first=jnp.ones_like(rho),
         grow=lambda level: 16 * level,

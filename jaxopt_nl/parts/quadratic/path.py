@@ -22,7 +22,7 @@ from jaxopt_nl.parts.quadratic.scaling import ScaledQP
 
 _QUICK_STEPS = 15  # Steps after which a solve counts as hard.
 _PATIENCE = 20  # Steps without progress that end a phase.
-_POLISH = 5  # Likewise, once the tolerance is met.
+_POLISH = 5  # The same, once the tolerance is met.
 
 
 class Phase(enum.IntEnum):
@@ -39,10 +39,10 @@ class Path(NamedTuple):
 
     Attributes:
         error: The largest of the relative residuals, the duality gap and the complementarity.
-        record: The least error of this phase.
-        idle: Steps since the record last fell.
+        least_error: The least error of this phase.
+        idle: Steps since that last fell.
         fresh: Whether the next step is the one that finds a starting point.
-        careful: Whether steps use the augmented system and are checked for certificates.
+        augmented: Whether steps use the augmented system and are checked for certificates.
         ray: Whether a ray of descent is known.
         stop: Why the iteration cannot go on, or `RUNNING`.
     """
@@ -50,12 +50,12 @@ class Path(NamedTuple):
     at: Iterate
     left: Residuals
     error: Array
-    record: Array
+    least_error: Array
     idle: Array
     steps: Array
     phase: Array
     fresh: Array
-    careful: Array
+    augmented: Array
     ray: Array
     stop: Array
 
@@ -96,9 +96,11 @@ def measure(qp: ScaledQP, path: Path) -> tuple[Path, tuple[Array, Array, Array]]
     undecided = jnp.minimum(s / length, jnp.abs(z) / slope) / allowance
     rows = max_abs(jnp.maximum(jnp.abs(primal) / jnp.maximum(length, s), undecided))
     error = jnp.maximum(jnp.maximum(rows, max_abs(dual) / slope), gap)
-    improved = (error < 0.9 * path.record) & (path.record > jnp.finfo(x.dtype).eps)
-    record, idle = select(improved, (error, jnp.int32(0)), (path.record, path.idle + 1))
-    path = path._replace(left=Residuals(dual, primal), error=error, record=record, idle=idle)
+    improved = (error < 0.9 * path.least_error) & (path.least_error > jnp.finfo(x.dtype).eps)
+    least_error, idle = select(improved, (error, jnp.int32(0)), (path.least_error, path.idle + 1))
+    path = path._replace(
+        left=Residuals(dual, primal), error=error, least_error=least_error, idle=idle
+    )
     return path, (Px, Rx, Rz)
 
 
@@ -117,26 +119,26 @@ def advance(qp: ScaledQP, path: Path, tol: Array) -> Path:
     dual = max_abs(qp.P @ step.x + qp.columns(step.z) + left.dual) - 0.1 * max_abs(left.dual)
     primal = delta * max_abs(step.z) - 0.1 * max_abs(left.primal)
     accurate = jnp.maximum(dual, primal) <= 0.1 * jnp.clip(tol, 1e-3 * path.error, path.error)
-    careful = ~path.fresh & (path.careful | ~accurate | (path.steps >= _QUICK_STEPS))
-    wanted = careful & is_any(path.stop, Status.RUNNING)
+    augmented = ~path.fresh & (path.augmented | ~accurate | (path.steps >= _QUICK_STEPS))
+    wanted = augmented & is_any(path.stop, Status.RUNNING)
 
     moved = select(path.fresh, _enter(qp, at, step), mehrotra.move(qp, at, step))
     path = path._replace(
-        at=select(careful, at, moved),
+        at=select(augmented, at, moved),
         steps=path.steps + 1,
         fresh=jnp.asarray(False),
-        careful=careful,
+        augmented=augmented,
     )
-    return rarely(wanted, lambda path: _advance_carefully(qp, path, tol), path)
+    return rarely(wanted, lambda path: _advance_augmented(qp, path, tol), path)
 
 
-def _advance_carefully(qp: ScaledQP, path: Path, tol: Array) -> Path:
+def _advance_augmented(qp: ScaledQP, path: Path, tol: Array) -> Path:
     """A step from the augmented system, and the search for a reason to stop."""
-    path = select(path.on_problem & (path.record <= tol), _with_true_slacks(qp, path), path)
+    path = select(path.on_problem & (path.least_error <= tol), _with_true_slacks(qp, path), path)
     at, projecting = path.at, path.phase == int(Phase.FEASIBILITY)
     solve = mehrotra.accurate_system(qp, at, projecting.astype(at.x.dtype))
     step = mehrotra.direction(qp, at, path.left, solve)
-    return _decide(qp, path, mehrotra.move(qp, at, step), _proofs(qp, at, step), tol)
+    return _decide(qp, path, mehrotra.move(qp, at, step), _certificates(qp, at, step), tol)
 
 
 def _with_true_slacks(qp: ScaledQP, path: Path) -> Path:
@@ -151,7 +153,7 @@ def _with_true_slacks(qp: ScaledQP, path: Path) -> Path:
 
 
 def _advance_sparsely(qp: ScaledQP, path: Path, tol: Array) -> Path:
-    """A step from sparse factors. Proofs cost many products, and wait until progress pauses."""
+    """A step from sparse factors. Certificates are costly, and wait until progress pauses."""
     at, projecting = path.at, path.phase == int(Phase.FEASIBILITY)
     damping, error = 0.1 * path.fresh.astype(tol.dtype), jnp.minimum(path.error, 1.0)
     error = 0.01 * jnp.clip(tol, 1e-3 * error, error)
@@ -159,30 +161,30 @@ def _advance_sparsely(qp: ScaledQP, path: Path, tol: Array) -> Path:
     step = mehrotra.direction(qp, at, path.left, solve, plain=path.fresh)
     moved = select(path.fresh, _enter(qp, at, step), mehrotra.move(qp, at, step))
     no, paused = jnp.asarray(False), (path.idle % 3 == 2) | ~path.on_problem
-    proofs = rarely(paused, lambda _: _proofs(qp, at, step), (no, no))
-    following = _decide(qp, path._replace(steps=path.steps + 1, fresh=no), moved, proofs, tol)
+    certificates = rarely(paused, lambda _: _certificates(qp, at, step), (no, no))
+    following = _decide(qp, path._replace(steps=path.steps + 1, fresh=no), moved, certificates, tol)
     return select(is_any(path.stop, Status.RUNNING), following, path)
 
 
-def _proofs(qp: ScaledQP, at: Iterate, step: Iterate) -> tuple[Array, Array]:
+def _certificates(qp: ScaledQP, at: Iterate, step: Iterate) -> tuple[Array, Array]:
     """Whether the step or the iterate is a ray of descent, and whether one shows infeasibility."""
     ray = proves_ray(qp, jnp.stack([step.x, at.x]))
     return ray, proves_infeasible(qp, jnp.stack([step.z, at.z]), at.x)
 
 
 def _decide(
-    qp: ScaledQP, path: Path, moved: Iterate, proofs: tuple[Array, Array], tol: Array
+    qp: ScaledQP, path: Path, moved: Iterate, certificates: tuple[Array, Array], tol: Array
 ) -> Path:
     """Move, begin another phase, or stop."""
     at, projecting = path.at, path.phase == int(Phase.FEASIBILITY)
-    finite, ray = all_finite(*moved), path.ray | proofs[0]
+    finite, ray = all_finite(*moved), path.ray | certificates[0]
     terms = jnp.maximum(mehrotra.sizes(at)[0], at.s)
     feasible = projecting & (max_abs(path.left.primal / terms) <= tol)
-    met = path.record <= tol
+    met = path.least_error <= tol
     stuck = ~finite | (path.idle >= jnp.where(met, _POLISH, _PATIENCE))
     last = jnp.where(path.on_problem, met | (path.phase == int(Phase.RETRY)), projecting & ray)
     stop = stop_if(
-        (proofs[1], Status.INFEASIBLE),
+        (certificates[1], Status.INFEASIBLE),
         (ray & feasible, Status.UNBOUNDED),
         (stuck & last, Status.STALLED),
     )
@@ -198,7 +200,7 @@ def _begin(qp: ScaledQP, path: Path, phase: Array) -> Path:
     """The state at the start of a later phase."""
     far = jnp.asarray(float(jnp.finfo(qp.d.dtype).eps) ** -0.3, qp.d.dtype)
     at = _inside(qp, _sides(qp, phase), jnp.where(phase == int(Phase.RETRY), far, 10))
-    return path._replace(at=at, phase=phase, record=jnp.full_like(far, jnp.inf))
+    return path._replace(at=at, phase=phase, least_error=jnp.full_like(far, jnp.inf))
 
 
 def _inside(qp: ScaledQP, sides: Array, depth: Array | float) -> Iterate:

@@ -81,7 +81,7 @@ def spectrum(product: Any, like: Array, preconditioner: Any = None) -> Array:
     return jnp.linalg.eigvalsh(found.matrix)
 
 
-def bends_down(qp: ProductQP, diagonals: Diagonals) -> Array:
+def has_negative_curvature(qp: ProductQP, diagonals: Diagonals) -> Array:
     """Whether Lanczos's process finds negative curvature in the null space of A."""
     primal = Product(as_operator(diagonals.primal))
     dual = schur_inverse(qp, primal, diagonals)

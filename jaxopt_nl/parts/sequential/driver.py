@@ -40,19 +40,19 @@ class Plan(NamedTuple):
         y: The new estimate of the multipliers.
         predicted: The predicted decrease of the merit function.
         noise: The rounding error in the merit function.
-        hopeless: Whether no short step would reduce the violation, to first order.
+        locally_infeasible: Whether no short step would reduce the violation, to first order.
         memory: The method's own state, such as its penalty.
-        bonus: How much lower the indefinite model is at the step than the convex one, if the step
-            follows negative curvature; else zero. None for a method that never does so.
+        curvature_gain: How much lower the indefinite model is at the step than the convex one, if
+            the step follows negative curvature; else zero. None for a method that never does so.
     """
 
     step: Step
     y: Array
     predicted: Array
     noise: Array
-    hopeless: Array
+    locally_infeasible: Array
     memory: Any
-    bonus: Any = None
+    curvature_gain: Any = None
 
 
 class State(NamedTuple):
@@ -65,7 +65,7 @@ class State(NamedTuple):
     radius: Array
     search: Any
     age: Array  # The number of iterates so far.
-    idle: Array  # Plans that promised only noise and were no shorter than `shortest`.
+    idle: Array  # Plans that predicted only noise and were no shorter than `shortest`.
     shortest: Array
     restarted: Array
 
@@ -84,7 +84,7 @@ class State(NamedTuple):
         return self.age & (self.age - 1) == 0
 
 
-class Verdict(NamedTuple):
+class Decision(NamedTuple):
     """Whether a trial is the next iterate, and whether the subproblem is to be solved again."""
 
     accepted: Array
@@ -121,7 +121,7 @@ class Sequential(Solver):
         """The function that a step must decrease."""
 
     @abc.abstractmethod
-    def judge(self, problem: Problem, state: State, local: Local) -> tuple[State, Verdict]:
+    def judge(self, problem: Problem, state: State, local: Local) -> tuple[State, Decision]:
         """Decide on the trial, and set the radius and perhaps a shorter trial."""
 
     def extend(self, problem: Problem, state: State, plan: Plan, error: Array) -> Plan:
@@ -155,11 +155,11 @@ class Sequential(Solver):
         before, estimate = state.model.local, state.model.hessian
         s, change = local.x - before.x, local.lagrangian_gradient(y) - before.lagrangian_gradient(y)
         ratio = divide(s @ change, s @ estimate @ s)
-        telling = (state.age == 1) & (ratio > 0) & (ratio < 1e4)
+        informative = (state.age == 1) & (ratio > 0) & (ratio < 1e4)
         # Damping alone would flatten B along s only, and ruin its condition on a long ray.
         flat = jnp.all(jnp.abs(change) <= problem.eps**0.5 * jnp.abs(estimate @ s))
         flat &= jnp.any(s != 0)
-        estimate = damped_bfgs(jnp.where(telling, ratio, 1.0) * estimate, s, change)
+        estimate = damped_bfgs(jnp.where(informative, ratio, 1.0) * estimate, s, change)
         estimate = jnp.where(flat, 0.1 * state.model.hessian, estimate)
         first = jnp.diag(linear_curvature(local, y, lengths(problem, local.x)))
         return jnp.where(state.age == 0, first, estimate)
@@ -190,35 +190,35 @@ class Sequential(Solver):
         local, first = Local.at(point), state.mode == START
         error = local.values - state.model.linearized(local.x - state.model.local.x)
         trial = local.without_cusp(state.model.local, problem.eps)
-        judged, verdict = self.judge(problem, state, trial)
-        opening = Verdict(local.finite, jnp.asarray(False), local.finite)
-        state, verdict = select(first, (state, opening), (judged, verdict))
+        judged, decision = self.judge(problem, state, trial)
+        opening = Decision(local.finite, jnp.asarray(False), local.finite)
+        state, decision = select(first, (state, opening), (judged, decision))
 
         def arrive(at: State) -> State:
             return self.arrive(problem, at, local)._replace(age=at.age + 1)
 
         def replan(at: State) -> State:
-            shift = jnp.where(verdict.correcting, error, 0.0)
+            shift = jnp.where(decision.correcting, error, 0.0)
             plan = self.extend(problem, at, self.plan(problem, at, shift), shift)
-            planned = _watch(at._replace(plan=plan, mode=jnp.int32(FULL)), problem.eps)
+            planned = _count_idle(at._replace(plan=plan, mode=jnp.int32(FULL)), problem.eps)
             planned = planned._replace(search=self.begin_search(planned))
-            at = select(verdict.correcting, at._replace(mode=jnp.int32(CORRECTED)), planned)
+            at = select(decision.correcting, at._replace(mode=jnp.int32(CORRECTED)), planned)
             return at._replace(trial=reached(problem, at.model.local.x, plan.step.s))
 
         before, state = (
             state,
-            rarely(verdict.replanning, replan, rarely(verdict.accepted, arrive, state)),
+            rarely(decision.replanning, replan, rarely(decision.accepted, arrive, state)),
         )
         duals, hold = split(problem, state.plan.y), self.holds(before, state)
         state, stop = self._conclude(problem, state, first & ~local.finite)
-        return state, Report(point, verdict.accepted, stop, duals, hold=hold)
+        return state, Report(point, decision.accepted, stop, duals, hold=hold)
 
-    def _conclude(self, problem: Problem, state: State, broken: Array) -> tuple[State, Array]:
+    def _conclude(self, problem: Problem, state: State, not_finite: Array) -> tuple[State, Array]:
         local = state.model.local
-        stalled = (state.idle >= _PATIENCE) | (state.radius < problem.eps**2) | broken
+        stalled = (state.idle >= _PATIENCE) | (state.radius < problem.eps**2) | not_finite
         allowed = jnp.maximum(problem.tol, 1e3 * local.row_noise(problem.eps))
         violated = jnp.any(violations(problem, local.values) > allowed)
-        infeasible = stalled & state.plan.hopeless & violated
+        infeasible = stalled & state.plan.locally_infeasible & violated
         restart = infeasible & ~state.restarted
 
         pattern = jnp.sin(jnp.arange(1, problem.n + 1, dtype=problem.dtype) ** 2)
@@ -227,8 +227,8 @@ class Sequential(Solver):
         again = self.init(problem, Start(x, duals, zero, zero, False))._replace(restarted=restart)
         stop = stop_if(
             (restart, Status.RUNNING),
-            (infeasible | (broken & state.restarted), Status.INFEASIBLE),
-            (broken, Status.NOT_FINITE),
+            (infeasible | (not_finite & state.restarted), Status.INFEASIBLE),
+            (not_finite, Status.NOT_FINITE),
             (stalled, Status.STALLED),
         )
         return select(restart, again, state), stop
@@ -248,7 +248,7 @@ def reached(problem: Problem, x: Array, s: Array) -> Array:
     return jnp.where(s <= problem.lower - x, problem.lower, inside)
 
 
-def _watch(state: State, eps: float) -> State:
+def _count_idle(state: State, eps: float) -> State:
     """Count the plans in which neither the merit function nor the step shows any progress."""
     plan, length = state.plan, state.model.length(state.plan.step.s)
     useful = plan.predicted > 1e3 * plan.noise

@@ -53,7 +53,7 @@ class _Search(NamedTuple):
     done: Array
 
 
-def solve_elastic(qp: ElasticQP, guess: Step, standing: int) -> Step:
+def solve_elastic(qp: ElasticQP, guess: Step, extra_rows: int) -> Step:
     """Solve `qp`, starting from the multipliers of `guess`.
 
     The dual is a concave program over a box, so any multipliers are a start. Each pass moves
@@ -63,7 +63,7 @@ def solve_elastic(qp: ElasticQP, guess: Step, standing: int) -> Step:
     Args:
         qp: The program.
         guess: Any earlier step of the same shapes.
-        standing: How many rows may have to work at once besides an independent set, such as
+        extra_rows: How many rows the working set may hold besides an independent set, such as
             equalities, which may depend on each other.
     """
     m, n = qp.jacobian.shape
@@ -73,7 +73,7 @@ def solve_elastic(qp: ElasticQP, guess: Step, standing: int) -> Step:
     pinned = qp.lower >= qp.upper
 
     def improve(search: _Search) -> _Search:
-        target = _solve_working_set(scaled, standing, search, eps)
+        target = _solve_working_set(scaled, extra_rows, search, eps)
         floor = jnp.concatenate([least, jnp.where(search.at_upper | pinned, -jnp.inf, 0.0)])
         ceiling = jnp.concatenate(
             [scaled.weights, jnp.where(search.at_upper & ~pinned, 0.0, jnp.full_like(z, jnp.inf))]
@@ -89,7 +89,7 @@ def solve_elastic(qp: ElasticQP, guess: Step, standing: int) -> Step:
         step = Step(target.s, moved[:m], moved[m:])
         excess = jnp.where(search.working, 0.0, _excess(scaled, least, step, search.slack))
         entering = (jnp.arange(m + n) == jnp.argmax(excess)) & (excess > 0) & ~blocked
-        # In exact arithmetic a row never leaves on the spot: its violation was only noise.
+        # In exact arithmetic a row never leaves at once: its violation was only noise.
         spurious = jnp.any(leaving & search.entered & (room == 0))
         return _Search(
             step,
@@ -140,7 +140,7 @@ def _equilibrate(qp: ElasticQP, eps: float) -> tuple[ElasticQP, Array]:
     return scaled, norms
 
 
-def _solve_working_set(qp: ElasticQP, standing: int, search: _Search, eps: float) -> Step:
+def _solve_working_set(qp: ElasticQP, extra_rows: int, search: _Search, eps: float) -> Step:
     """The stationary point with the working rows and sides as equalities.
 
     A proximal term on the multipliers keeps the matrix regular. Where rows contradict each other
@@ -148,7 +148,7 @@ def _solve_working_set(qp: ElasticQP, standing: int, search: _Search, eps: float
     """
     m, n = qp.jacobian.shape
     held = search.working[m:]
-    size = standing + 2 * n + 1  # No more rows than this are worth a place in the matrix.
+    size = extra_rows + 2 * n + 1  # No more rows than this are worth a place in the matrix.
     rows = jnp.argsort(~search.working[:m])[:size] if m > size else slice(None)
     working = search.working[:m][rows]
     coupling = jnp.where(working[:, None] & ~held[None, :], qp.jacobian[rows], 0.0)

@@ -1,4 +1,4 @@
-"""The l1 merit function, and steering: a penalty just large enough to make for feasibility."""
+"""The l1 merit function, and steering rules that raise its penalty just enough for feasibility."""
 
 from typing import NamedTuple
 
@@ -64,9 +64,9 @@ class _Steering(NamedTuple):
 
 
 def steer(problem: Problem, state: State, penalty: Penalty, error: Array, least: float) -> Plan:
-    """The elastic step, with the least ρ that takes a fair share of the feasibility on offer.
+    """The elastic step, with the least ρ that makes enough progress towards feasibility.
 
-    Usually no row yields and one subproblem is solved. Otherwise a second one, with a huge ρ,
+    Usually all rows hold and one subproblem is solved. Otherwise a second one, with a huge ρ,
     finds the least linearized violation. Then ρ grows tenfold until the step is feasible, if that
     is possible, or else gains a tenth of what can be gained (Byrd, Nocedal and Waltz), or
     until f no longer holds it back. The predicted decrease is that of the linear model.
@@ -90,8 +90,8 @@ def steer(problem: Problem, state: State, penalty: Penalty, error: Array, least:
         weights = jnp.where(probing, elastic * problem.eps**-0.4, elastic) * scales
         qp = model.subproblem(problem, state.radius, weights)._replace(values=values)
         step = solve_elastic(qp, at.step, problem.m_eq)
-        yields = jnp.abs(step.y) >= weights
-        left = jnp.where(yields, violations(problem, values + local.jacobian @ step.s), 0.0)
+        at_limit = jnp.abs(step.y) >= weights
+        left = jnp.where(at_limit, violations(problem, values + local.jacobian @ step.s), 0.0)
         best = jnp.where(probing, scales @ left, at.best)
 
         step = select(probing, at.step, step)
@@ -101,11 +101,12 @@ def steer(problem: Problem, state: State, penalty: Penalty, error: Array, least:
         fair = (gain >= 0.1 * offered) & (elastic * (gain - 0.05 * offered) >= model.change(step.s))
         fair |= (gain > 2 * noise) & (local.gradient @ step.s <= 0.1 * elastic * gain)
         enough = jnp.where(best > noise, fair, scales @ left <= noise) & (at.passes > 0)
-        hard = ~jnp.any(yields) & ~probing
+        hard = ~jnp.any(at_limit) & ~probing
         return _Steering(step, elastic, best, at.passes + 1, hard | enough | (elastic > largest))
 
     # A stall with violation left may only mean that ρ is far too small.
-    stuck = (state.idle > 0) & state.plan.hopeless & (penalty.elastic < size / problem.eps)
+    stuck = (state.idle > 0) & state.plan.locally_infeasible
+    stuck &= penalty.elastic < size / problem.eps
     elastic = jnp.maximum(
         penalty.elastic * jnp.where(stuck, 100.0, jnp.ones_like(size)), least * size
     )
@@ -124,12 +125,12 @@ def steer(problem: Problem, state: State, penalty: Penalty, error: Array, least:
         y=model.multipliers(problem, step),
         predicted=weights @ (violations(problem, local.values) - left) - local.gradient @ step.s,
         noise=model.noise(problem.eps) + weights @ row_noise,
-        hopeless=is_hopeless(problem, violation, best, state.radius),
+        locally_infeasible=is_locally_infeasible(problem, violation, best, state.radius),
         memory=Penalty(scales, jnp.where(demand < 0.99 * elastic, relaxed, elastic), weights),
     )
 
 
-def is_hopeless(problem: Problem, violation: Array, best: Array, radius: Array) -> Array:
+def is_locally_infeasible(problem: Problem, violation: Array, best: Array, radius: Array) -> Array:
     """Whether `best`, the least linearized violation within `radius`, is hardly any less."""
     slope = problem.eps**0.25 * jnp.minimum(radius, 1.0)
     return violation - best < (slope + 10 * problem.eps) * violation

@@ -1,6 +1,7 @@
 """The two ways to make a model's step safe: search along it, or confine it to a trust region."""
 
 import dataclasses
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -16,12 +17,12 @@ from jaxopt_nl.parts.sequential.driver import (
     CORRECTED,
     FULL,
     SHORTENED,
+    Decision,
     Plan,
     Sequential,
     State,
-    Verdict,
 )
-from jaxopt_nl.parts.sequential.indefinite import bent
+from jaxopt_nl.parts.sequential.indefinite import with_negative_curvature
 from jaxopt_nl.parts.sequential.model import Local
 from jaxopt_nl.parts.trust_region.radius import check_rule
 
@@ -34,10 +35,10 @@ class _Line(NamedTuple):
     level: Array  # The sum of all accepted changes: one scale for a merit function that varies.
 
 
-class Searching(Sequential):
+class WithLineSearch(Sequential):
     """Steps by a line search on the merit function, whose slope is minus the predicted decrease.
 
-    If the full step fails and the constraints bent on the way, its second-order correction is
+    If the full step fails and the constraints are curved along it, its second-order correction is
     tried before any shorter step. The subproblem's box follows the lengths that were accepted.
 
     Attributes:
@@ -63,7 +64,7 @@ class Searching(Sequential):
             return _Line(search, self.line_search.remember(zero), zero)
         return state.search._replace(search=search)
 
-    def judge(self, problem: Problem, state: State, local: Local) -> tuple[State, Verdict]:
+    def judge(self, problem: Problem, state: State, local: Local) -> tuple[State, Decision]:
         (search, past, level), model, plan = state.search, state.model, state.plan
         change = self.merit(problem, state, local) - self.merit(problem, state, model.local)
         change = jnp.where(local.finite, change, jnp.inf)
@@ -89,11 +90,11 @@ class Searching(Sequential):
             radius=jnp.where(accepted, radius, jnp.where(failed, 0.0, state.radius)),
             search=select(accepted, moved, _Line(search, past, level)),
         )
-        return state, Verdict(accepted, correcting, accepted | correcting)
+        return state, Decision(accepted, correcting, accepted | correcting)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Trusting(Sequential):
+class WithTrustRegion(Sequential):
     """Steps within a box whose radius follows the ratio of actual to predicted decrease.
 
     A step that fails gets a second-order correction before the radius is cut. With the exact
@@ -117,27 +118,28 @@ class Trusting(Sequential):
 
     def init(self, problem: Problem, start: Start) -> State:
         state = super().init(problem, start)
-        return state._replace(plan=state.plan._replace(bonus=jnp.zeros((), problem.dtype)))
+        return state._replace(plan=state.plan._replace(curvature_gain=jnp.zeros((), problem.dtype)))
 
     def extend(self, problem: Problem, state: State, plan: Plan, error: Array) -> Plan:
-        plan = plan._replace(bonus=jnp.zeros_like(plan.predicted))
+        plan = plan._replace(curvature_gain=jnp.zeros_like(plan.predicted))
         if self.hessian != "exact":
             return plan
-        return rarely(state.model.reflected, lambda plan: bent(problem, state, plan, error), plan)
+        extended = functools.partial(with_negative_curvature, problem, state, error=error)
+        return rarely(state.model.reflected, extended, plan)
 
     def holds(self, before: State, after: State) -> Array | bool:
         """At negative curvature, and at the start, whose Hessian had no multipliers to go by."""
         if self.hessian != "exact":
             return False
         unknown = (before.age == 0) & (max_abs(before.plan.y) == 0) & (max_abs(after.plan.y) > 0)
-        return (after.plan.bonus > 0) | unknown
+        return (after.plan.curvature_gain > 0) | unknown
 
     def ratio(self, problem: Problem, state: State, local: Local) -> Array:
-        """Actual over predicted decrease. It tends to one as both sink into rounding."""
+        """Actual over predicted decrease. It tends to one as both are lost in rounding."""
         fall = self.merit(problem, state, state.model.local) - self.merit(problem, state, local)
-        return agreement(fall, state.plan.predicted, state.plan.noise)
+        return reduction_ratio(fall, state.plan.predicted, state.plan.noise)
 
-    def judge(self, problem: Problem, state: State, local: Local) -> tuple[State, Verdict]:
+    def judge(self, problem: Problem, state: State, local: Local) -> tuple[State, Decision]:
         ratio = jnp.where(local.finite, self.ratio(problem, state, local), -1.0)
         accepted, good = ratio >= self.accept_ratio, ratio >= self.good_ratio
         correcting = ~good & _correctable(problem, state, local)
@@ -146,11 +148,11 @@ class Trusting(Sequential):
         length = state.model.length(state.plan.step.s)
         radius = jnp.where(good, _grown(state.radius, self.grow * length), state.radius)
         radius = jnp.where(accepted | correcting, radius, self.shrink * jnp.minimum(radius, length))
-        return state._replace(radius=radius), Verdict(accepted, correcting, jnp.asarray(True))
+        return state._replace(radius=radius), Decision(accepted, correcting, jnp.asarray(True))
 
 
-def agreement(actual: Array, predicted: Array, noise: Array) -> Array:
-    """The ratio of two decreases, with rounding forgiven."""
+def reduction_ratio(actual: Array, predicted: Array, noise: Array) -> Array:
+    """The actual decrease over the predicted one, with the rounding error added to both."""
     noise = noise + jnp.finfo(noise.dtype).tiny
     return (actual + noise) / (jnp.maximum(predicted, 0.0) + noise)
 

@@ -14,8 +14,8 @@ from jaxopt_nl.parts.sequential.driver import Plan, State, held_variables
 from jaxopt_nl.parts.sequential.model import Model, is_equality, violations
 
 
-def bent(problem: Problem, state: State, plan: Plan, error: Array) -> Plan:
-    """The plan with a move along negative curvature, if that more than doubles its promise."""
+def with_negative_curvature(problem: Problem, state: State, plan: Plan, error: Array) -> Plan:
+    """The plan with a move along negative curvature, if that doubles its predicted decrease."""
     model, s = state.model, plan.step.s
     active = is_equality(problem) | (plan.step.y > 0)
     held = held_variables(problem, model.local.x + s, plan.step)
@@ -41,7 +41,7 @@ def bent(problem: Problem, state: State, plan: Plan, error: Array) -> Plan:
     return plan._replace(
         step=plan.step._replace(s=jnp.where(worthwhile, longer, s)),
         predicted=plan.predicted + jnp.where(worthwhile, gain, 0.0),
-        bonus=jnp.where(worthwhile, model.change(longer) - model.change(s) + gain, 0.0),
+        curvature_gain=jnp.where(worthwhile, model.change(longer) - model.change(s) + gain, 0.0),
     )
 
 

@@ -45,7 +45,7 @@ class Path(NamedTuple):
         return cls(level, rows, rows, level, level, zero, zero)
 
     @property
-    def hopeless(self) -> Array:
+    def locally_infeasible(self) -> Array:
         """Whether tightening no longer reduces the violation."""
         return self.failures >= _FAILURES
 
@@ -55,25 +55,25 @@ class Path(NamedTuple):
         failing = violations(problem, local.values)
         violation = max_abs(self.scales * failing)
         centred = plan.predicted <= jnp.maximum(self.weight, 1e3 * plan.noise)
-        escaping = violation > 10 * jnp.maximum(self.violation, 0.1)  # The penalty is too weak.
+        diverging = violation > 10 * jnp.maximum(self.violation, 0.1)  # The penalty is too weak.
 
         level = jnp.where(first, self.level, jnp.maximum(shrink * self.level, problem.eps**2))
         scales = row_scales(local, reach)
         size = jnp.maximum(objective_size(local, reach), max_abs(plan.y / scales))
         softness, weight = level / size / scales / scales, level * size
         opened = Path(level, scales, softness, weight, max_abs(scales * failing), *self[-2:])
-        unmoved = (violation > 0.999 * self.violation) & ~escaping
+        unmoved = (violation > 0.999 * self.violation) & ~diverging
         tightened = opened._replace(
             softness=jnp.clip(
                 softness,
-                jnp.where(self.hopeless, self.softness, shrink**3 * self.softness),
+                jnp.where(self.locally_infeasible, self.softness, shrink**3 * self.softness),
                 self.softness,
             ),
             weight=jnp.clip(weight, shrink**2 * self.weight, shrink * self.weight),
             steps=jnp.zeros_like(self.steps),
             failures=jnp.where(unmoved & (violation > 10 * level), self.failures + 1, 0),
         )
-        done = centred | escaping | (self.steps >= _STEPS)
+        done = centred | diverging | (self.steps >= _STEPS)
         return select(first, opened, select(done, tightened, self._replace(steps=self.steps + 1)))
 
     def cost(self, failing: Array) -> Array:

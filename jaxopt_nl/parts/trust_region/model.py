@@ -29,7 +29,7 @@ from jaxopt_nl.parts.curvature.derivatives import (
     hessian_product,
 )
 from jaxopt_nl.parts.curvature.secant import Secant, Update
-from jaxopt_nl.parts.line_search.descent import blind_step
+from jaxopt_nl.parts.line_search.descent import unit_step
 from jaxopt_nl.parts.metric import Preconditioner, dual_norm, precondition
 
 _PROBES = 50  # products Hv spent looking for negative curvature at a stationary point
@@ -94,7 +94,7 @@ class Model:
             s, y = trial.x - before.x, g - before.gradient
             learnt = hessian.sized(self.hessian, self.preconditioner, s, y)
             learnt = learnt.learn(self.hessian, self.weight, s, y)
-            blank = hessian.reset(1 / blind_step(trial.x, self._inverse(g)))
+            blank = hessian.reset(1 / unit_step(trial.x, self._inverse(g)))
             hessian = select(first, blank, select(ratio > -10, learnt, hessian))
         elif self.factored:
             hessian = jnp.where(
@@ -150,7 +150,7 @@ class Model:
         radius: Array,
         inverse: Operator,
     ) -> tuple[Step, Array]:
-        """Steps built from g alone can miss negative curvature: where g is spent, look for it."""
+        """Steps built from g alone can miss negative curvature: where g vanishes, look for it."""
         if self.secant:
             return step, jnp.asarray(False)
 

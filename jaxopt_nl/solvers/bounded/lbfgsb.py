@@ -78,10 +78,8 @@ def _model_step(problem: Problem, memory: DirectForm, move: Move) -> tuple[Direc
     model = memory.update(problem, move)
     multiply = model.operator()
 
-    cauchy, bend = cauchy_point(
-        multiply, g, model.pairs.scale * downhill, least, most, move.arrived
-    )
-    slope = g + bend
+    cauchy, Hs = cauchy_point(multiply, g, model.pairs.scale * downhill, least, most, move.arrived)
+    slope = g + Hs
     newton = model.solve_free((cauchy > least) & (cauchy < most), -slope)
     # Of the Newton step projected on the box and cut off at it, take the better for the model.
     projected = jnp.clip(cauchy + newton, least, most)
@@ -110,8 +108,8 @@ def cauchy_point(
         return t, step, multiply(step)
 
     def too_far(carry: tuple[Array, Array, Array]) -> Array:
-        t, step, bend = carry
-        return wanted & (t > shortest) & (step @ (0.75 * gradient + 0.5 * bend) > 0)
+        t, step, Hs = carry
+        return wanted & (t > shortest) & (step @ (0.75 * gradient + 0.5 * Hs) > 0)
 
     first = -(gradient @ downhill) / (downhill @ multiply(downhill))
     first = jnp.where((first > 0) & (first < jnp.inf), first, 1.0)

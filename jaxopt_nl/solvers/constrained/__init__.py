@@ -1,1 +1,1 @@
-"""Minimization under general constraints."""
+"""Minimization under general constraints: interior-point, SQP, penalty and active-set methods."""

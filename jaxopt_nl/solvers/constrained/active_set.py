@@ -14,8 +14,8 @@ from jaxopt_nl.parts.line_search.base import LineSearch
 from jaxopt_nl.parts.scaling import size_or, variation
 from jaxopt_nl.parts.sequential.driver import SHORTENED, Plan, State
 from jaxopt_nl.parts.sequential.elastic import Step, solve_elastic
-from jaxopt_nl.parts.sequential.exact_penalty import is_hopeless
-from jaxopt_nl.parts.sequential.globalization import Searching
+from jaxopt_nl.parts.sequential.exact_penalty import is_locally_infeasible
+from jaxopt_nl.parts.sequential.globalization import WithLineSearch
 from jaxopt_nl.parts.sequential.model import Local, Model, build_model, is_equality, violations
 
 
@@ -36,7 +36,7 @@ class _Face(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class ActiveSet(Searching):
+class ActiveSet(WithLineSearch):
     """Newton's method on the faces of a polyhedron: for linear constraints and bounds.
 
     Phase one projects the start onto the feasible set. From then on every evaluation is feasible.
@@ -105,8 +105,10 @@ class ActiveSet(Searching):
             step = solve_elastic(qp._replace(values=qp.values + error), cold, problem.m_eq)
             before = jnp.sum(failing)
             after = memory.scales @ violations(problem, model.linearized(step.s))
-            hopeless = is_hopeless(problem, before, after, jnp.ones_like(after))
-            return Plan(step, plan.y, before - after, memory.scales @ row_noise, hopeless, memory)
+            locally_infeasible = is_locally_infeasible(problem, before, after, jnp.ones_like(after))
+            return Plan(
+                step, plan.y, before - after, memory.scales @ row_noise, locally_infeasible, memory
+            )
 
         def descend(plan: Plan) -> Plan:
             face = _settle_face(problem, state, error)

@@ -20,7 +20,7 @@ from jaxopt_nl.solvers.bounded.lbfgsb import LBFGSB
 _PROBES = 4  # Jacobian-vector products that estimate the norms of all rows.
 _FORCING = 0.03  # A round ends once ∇Φ is this share of what new multipliers would add to it.
 _ROUND_STEPS = 500
-_FUTILE = 12  # Rounds in a row without progress that end the solve.
+_FAILURES = 12  # Rounds in a row without progress that end the solve.
 
 
 class Round(NamedTuple):
@@ -47,7 +47,7 @@ class State(NamedTuple):
     inner: DescentState
     round: Round
     steps: Array  # In this round; negative until its first point has been evaluated.
-    futile: Array
+    failures: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,25 +115,28 @@ class AugmentedLagrangian(Solver):
         error = _norm(jnp.where(held, 0.0, gradient) if problem.bounded else gradient)
         violation = _norm(shortfall / now.norms)
         steps = jnp.where(accepted, state.steps + 1, state.steps)
-        solved, tired = error <= _FORCING * now.penalty * violation, steps >= _ROUND_STEPS
+        solved, out_of_steps = error <= _FORCING * now.penalty * violation, steps >= _ROUND_STEPS
         # Below some penalty Φ may fall without limit, away from the constraints.
-        escaped = accepted & (violation > 100 * jnp.maximum(now.violation, 1.0) + 1e-4 * max_abs(x))
-        ends = (accepted & solved & ~opening) | tired | stalled | escaped
+        diverged = violation > 100 * jnp.maximum(now.violation, 1.0) + 1e-4 * max_abs(x)
+        diverged = accepted & diverged
+        ends = (accepted & solved & ~opening) | out_of_steps | stalled | diverged
 
-        in_vain = (violation > 0.9 * now.violation) | (steps <= 0)
-        futile = jnp.where(ends & ~tired, jnp.where(in_vain, state.futile + 1, 0), state.futile)
+        no_progress = (violation > 0.9 * now.violation) | (steps <= 0)
+        failures = jnp.where(
+            ends & ~out_of_steps, jnp.where(no_progress, state.failures + 1, 0), state.failures
+        )
         following = now._replace(
-            multipliers=jnp.where(escaped | ~jnp.isfinite(y), now.multipliers, y),
-            penalty=self._next_penalty(problem, now, violation, escaped, tired, stalled),
-            anchor=jnp.where(escaped, now.anchor, descent.point.x),
+            multipliers=jnp.where(diverged | ~jnp.isfinite(y), now.multipliers, y),
+            penalty=self._next_penalty(problem, now, violation, diverged, out_of_steps, stalled),
+            anchor=jnp.where(diverged, now.anchor, descent.point.x),
         )
         # Multipliers that dwarf ∇f and still balance each other show a least violation.
-        small, over = problem.eps ** (1 / 3), futile >= _FUTILE
+        small, over = problem.eps ** (1 / 3), failures >= _FAILURES
         balanced = jnp.maximum(error, _norm(point.gradient)) <= small * _norm(y * now.norms)
-        infeasible = over & balanced & (violation > small) & ~escaped
+        infeasible = over & balanced & (violation > small) & ~diverged
         stop = stop_if((infeasible, Status.INFEASIBLE), (over, Status.STALLED))
         descent = select(ends, inner.reopen(descent), descent)
-        state = State(descent, select(ends, following, now), jnp.where(ends, -1, steps), futile)
+        state = State(descent, select(ends, following, now), jnp.where(ends, -1, steps), failures)
         return state, Report(point, accepted, stop, duals, pull)
 
     def _next_penalty(
@@ -141,28 +144,28 @@ class AugmentedLagrangian(Solver):
         problem: Problem,
         now: Round,
         violation: Array,
-        escaped: Array,
-        tired: Array,
+        diverged: Array,
+        out_of_steps: Array,
         stalled: Array,
     ) -> Array:
         """ρ after a round. It falls once all it does is to magnify rounding error."""
         rounding = violation <= 100 * problem.eps * jnp.maximum(_norm(now.anchor), 1.0)
-        slow = (violation > self.progress * now.violation) & (now.violation > 0) & ~tired
+        slow = (violation > self.progress * now.violation) & (now.violation > 0) & ~out_of_steps
         lower = jnp.where(
             stalled, now.penalty / self.grow, jnp.where(slow, now.penalty / 2, now.penalty)
         )
-        higher = jnp.where(slow | escaped, self.grow * now.penalty, now.penalty)
-        return jnp.where(rounding & ~escaped, lower, higher)
+        higher = jnp.where(slow | diverged, self.grow * now.penalty, now.penalty)
+        return jnp.where(rounding & ~diverged, lower, higher)
 
     def _open(self, problem: Problem, last: Round, point: Point) -> Round:
         """The round that begins at a point, in the units found there."""
         rows = jnp.concatenate([point.eq, point.ineq])
-        broken = jnp.concatenate([abs(point.eq), jnp.maximum(-point.ineq, 0.0)])
+        violations = jnp.concatenate([abs(point.eq), jnp.maximum(-point.ineq, 0.0)])
         # A row whose gradient vanishes by chance must not get a huge penalty.
         least = jnp.maximum(0.1 * last.norms, 0.01 * abs(rows) / jnp.maximum(max_abs(point.x), 1.0))
         norms = size_or(jnp.fmax(row_norms(problem, point.x), least), 1.0)
         slope = size_or(max_abs(point.gradient), 1.0)
-        first = self.penalty * slope / jnp.maximum(max_abs(broken / norms), 1.0)
+        first = self.penalty * slope / jnp.maximum(max_abs(violations / norms), 1.0)
         now = last._replace(penalty=jnp.where(last.penalty > 0, last.penalty, first), norms=norms)
         return now._replace(violation=_norm(augment(problem, now, point)[1] / norms))
 

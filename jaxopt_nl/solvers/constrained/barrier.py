@@ -13,11 +13,11 @@ from jaxopt_nl.parts.line_search.base import LineSearch
 from jaxopt_nl.parts.scaling import lengths
 from jaxopt_nl.parts.sequential.driver import Plan, State
 from jaxopt_nl.parts.sequential.elastic import solve_elastic
-from jaxopt_nl.parts.sequential.globalization import Searching
+from jaxopt_nl.parts.sequential.globalization import WithLineSearch
 from jaxopt_nl.parts.sequential.model import Local, build_model, is_equality, violations
 from jaxopt_nl.parts.sequential.path import Path
 
-_PULL = 1e-3  # A linear term against the push of a lone bound, which would never end.
+_DAMPING = 1e-3  # A linear term that keeps the barrier of a one-sided bound bounded below.
 
 
 class _Memory(NamedTuple):
@@ -27,7 +27,7 @@ class _Memory(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Barrier(Searching):
+class Barrier(WithLineSearch):
     """Minimize Φ = f - τΣlog ineq + ‖eq‖²/2τ for a falling sequence of τ.
 
     Bounds are under the barrier too. The steps are Newton's on Φ, except that the first after
@@ -87,10 +87,11 @@ class Barrier(Searching):
         y = jnp.where(inside & (state.plan.y <= 0), path.weight / local.values, state.plan.y)
         hessian = self.curvature(problem, state, local, y)
         gaps = jnp.concatenate(_gaps(problem, local.x))
-        walls = jnp.diag(jnp.sum((memory.products[y.size :] / gaps / gaps).reshape(2, -1), axis=0))
+        of_bounds = (memory.products[y.size :] / gaps / gaps).reshape(2, -1)
+        of_bounds = jnp.diag(jnp.sum(of_bounds, axis=0))
         limit = 1 / _soft_rows(problem, memory, local.values)[1]
         model = build_model(
-            problem, local, hessian + walls, y, limit, problem.lower >= problem.upper
+            problem, local, hessian + of_bounds, y, limit, problem.lower >= problem.upper
         )
         hessian = jnp.where(jnp.isfinite(hessian), hessian, 0.0)
         return state.remembering(memory)._replace(model=model._replace(hessian=hessian))
@@ -106,9 +107,9 @@ class Barrier(Searching):
             jnp.where(gaps < jnp.inf, gaps, 1.0),
         )
         logs = jnp.sum(jnp.log(jnp.concatenate(slacks)))
-        pulled = _pull(problem) @ (local.x - state.model.local.x)
+        damping = _damping(problem) @ (local.x - state.model.local.x)
         penalty = path.cost(jnp.where(inside, 0.0, short))
-        return local.value + path.weight * (pulled - logs) + penalty
+        return local.value + path.weight * (damping - logs) + penalty
 
     def plan(self, problem: Problem, state: State, error: Array) -> Plan:
         model, (path, inside, _) = state.model, state.memory
@@ -116,7 +117,7 @@ class Barrier(Searching):
         values, softness = _soft_rows(problem, state.memory, local.values)
         qp = model.subproblem(problem, state.radius, jnp.full_like(error, jnp.inf))
         qp = qp._replace(
-            gradient=qp.gradient + path.weight * (_pull(problem) - 1 / below + 1 / above),
+            gradient=qp.gradient + path.weight * (_damping(problem) - 1 / below + 1 / above),
             values=values + error,
             equality=qp.equality | inside,
             softness=softness,
@@ -129,14 +130,17 @@ class Barrier(Searching):
         step = step._replace(s=step.s * (self.fraction / jnp.max(rate, initial=self.fraction)))
 
         row_noise = local.row_noise(problem.eps)
-        blur = jnp.where(inside, 0.0, row_noise)
-        walls = path.weight * (4 * problem.eps * jnp.abs(local.x) @ (1 / below + 1 / above))
+        penalty_noise = jnp.where(inside, 0.0, row_noise)
+        of_bounds = path.weight * (4 * problem.eps * jnp.abs(local.x) @ (1 / below + 1 / above))
         return Plan(
             step=step,
             y=y,
             predicted=-self.slope(problem, state, local, step.s),
-            noise=model.noise(problem.eps) + jnp.abs(y) @ row_noise + path.cost(blur) + walls,
-            hopeless=path.hopeless,
+            noise=model.noise(problem.eps)
+            + jnp.abs(y) @ row_noise
+            + path.cost(penalty_noise)
+            + of_bounds,
+            locally_infeasible=path.locally_infeasible,
             memory=state.memory,
         )
 
@@ -166,9 +170,9 @@ def _slacks(problem: Problem, local: Local) -> Array:
     return jnp.concatenate([local.values, *_gaps(problem, local.x)])
 
 
-def _pull(problem: Problem) -> Array:
+def _damping(problem: Problem) -> Array:
     sides = (problem.lower, problem.upper)
-    below, above = (_PULL / jnp.maximum(jnp.abs(side), 1.0) for side in sides)
+    below, above = (_DAMPING / jnp.maximum(jnp.abs(side), 1.0) for side in sides)
     return jnp.where(
         problem.upper == jnp.inf, below, jnp.where(problem.lower == -jnp.inf, -above, 0)
     )

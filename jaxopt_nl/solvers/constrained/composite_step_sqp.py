@@ -10,8 +10,8 @@ from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.linalg.dense import divide, max_abs
 from jaxopt_nl.parts.sequential.driver import Plan, State
 from jaxopt_nl.parts.sequential.elastic import ElasticQP, Step, solve_elastic
-from jaxopt_nl.parts.sequential.exact_penalty import is_hopeless
-from jaxopt_nl.parts.sequential.globalization import Trusting
+from jaxopt_nl.parts.sequential.exact_penalty import is_locally_infeasible
+from jaxopt_nl.parts.sequential.globalization import WithTrustRegion
 from jaxopt_nl.parts.sequential.model import (
     Local,
     is_equality,
@@ -27,7 +27,7 @@ class _Memory(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class CompositeStepSQP(Trusting):
+class CompositeStepSQP(WithTrustRegion):
     """Trust-region SQP whose step is s = n + t, judged on f + ρ‖violation‖₂.
 
     The normal step n gains feasibility within ζ of the box. The whole step then minimizes
@@ -95,7 +95,7 @@ class CompositeStepSQP(Trusting):
             y=y,
             predicted=penalty * gain - model.change(step.s),
             noise=model.noise(problem.eps) + penalty * row_noise,
-            hopeless=is_hopeless(problem, violation, best, state.radius),
+            locally_infeasible=is_locally_infeasible(problem, violation, best, state.radius),
             memory=_Memory(scales, penalty),
         )
 

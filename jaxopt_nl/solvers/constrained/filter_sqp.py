@@ -11,7 +11,7 @@ from jaxopt_nl.linalg.control import select
 from jaxopt_nl.parts.filter import Filter
 from jaxopt_nl.parts.sequential.driver import Plan, State
 from jaxopt_nl.parts.sequential.exact_penalty import Penalty, steer
-from jaxopt_nl.parts.sequential.globalization import Trusting, agreement
+from jaxopt_nl.parts.sequential.globalization import WithTrustRegion, reduction_ratio
 from jaxopt_nl.parts.sequential.model import Local, objective_size, violations
 
 _SLOTS = 16
@@ -25,7 +25,7 @@ class _Memory(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class FilterSQP(Trusting):
+class FilterSQP(WithTrustRegion):
     """Trust-region SQP that accepts steps by a filter, with no merit function.
 
     With θ the l1 violation, a trial must improve θ or f against the iterate and against every
@@ -91,15 +91,17 @@ class FilterSQP(Trusting):
         model, s = state.model, state.plan.step.s
         before, after = (self.merit(problem, state, at) for at in (model.local, local))
         linear = self.merit(problem, state, local._replace(values=model.linearized(s)))
-        restored = agreement(before - after, before - linear, self._noise(problem, state))
-        lowered = agreement(model.local.value - local.value, _promise(state), state.plan.noise)
+        restored = reduction_ratio(before - after, before - linear, self._noise(problem, state))
+        lowered = reduction_ratio(
+            model.local.value - local.value, _predicted_fall(state), state.plan.noise
+        )
         ratio = jnp.where(self._aims_at_f(problem, state), lowered, 1.0)
         acceptable = self._passes(problem, state, self._with_iterate(problem, state), local)
         return jnp.where(state.memory.restoring, restored, jnp.where(acceptable, ratio, -1.0))
 
     def _aims_at_f(self, problem: Problem, state: State) -> Array:
         violation = self.merit(problem, state, state.model.local)
-        return _promise(state) >= self.margin * state.memory.size * violation**2
+        return _predicted_fall(state) >= self.margin * state.memory.size * violation**2
 
     def _with_iterate(self, problem: Problem, state: State) -> Filter:
         """The filter with the iterate's pair, unless that is feasible and would bar too much."""
@@ -117,6 +119,6 @@ class FilterSQP(Trusting):
         return state.memory.penalty.scales @ state.model.local.row_noise(problem.eps)
 
 
-def _promise(state: State) -> Array:
+def _predicted_fall(state: State) -> Array:
     """The decrease in f that the model predicts."""
-    return state.plan.bonus - state.model.change(state.plan.step.s)
+    return state.plan.curvature_gain - state.model.change(state.plan.step.s)

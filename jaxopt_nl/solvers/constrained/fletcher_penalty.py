@@ -14,7 +14,7 @@ from jaxopt_nl.parts.line_search.base import LineSearch
 from jaxopt_nl.parts.scaling import lengths
 from jaxopt_nl.parts.sequential.driver import Plan, State
 from jaxopt_nl.parts.sequential.elastic import solve_elastic
-from jaxopt_nl.parts.sequential.globalization import Searching
+from jaxopt_nl.parts.sequential.globalization import WithLineSearch
 from jaxopt_nl.parts.sequential.model import Local, build_model, objective_size, row_scales, split
 
 
@@ -26,7 +26,7 @@ class _Memory(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class FletcherPenalty(Searching):
+class FletcherPenalty(WithLineSearch):
     """Minimize φ = f - λ(x)'c + ½ρ‖c‖², where λ(x) solves A'λ ≈ ∇f by least squares.
 
     For equality constraints. φ is smooth, and for a finite ρ its minimizer is the solution, so
@@ -82,7 +82,8 @@ class FletcherPenalty(Searching):
         penalty = jnp.maximum(wanted, jnp.sqrt(wanted) * jnp.sqrt(memory.penalty))
         # Far from feasibility that level says little, so ρ also grows until the violation falls.
         before = jnp.linalg.norm(scales * state.model.local.values)
-        lagging = (jnp.linalg.norm(c) > jnp.maximum(0.99 * before, 0.1)) | state.plan.hopeless
+        lagging = jnp.linalg.norm(c) > jnp.maximum(0.99 * before, 0.1)
+        lagging |= state.plan.locally_infeasible
         raised = jnp.minimum(4 * memory.penalty, jnp.finfo(c.dtype).max ** 0.5)
         penalty = jnp.where(lagging, jnp.maximum(penalty, raised), penalty)
 
@@ -107,7 +108,7 @@ class FletcherPenalty(Searching):
             y=y,
             predicted=-memory.gradient @ step.s,
             noise=model.noise(problem.eps) + forces @ model.local.row_noise(problem.eps),
-            hopeless=divide(downhill, jnp.linalg.norm(c), 1.0) < problem.eps**0.25,
+            locally_infeasible=divide(downhill, jnp.linalg.norm(c), 1.0) < problem.eps**0.25,
             memory=memory,
         )
 

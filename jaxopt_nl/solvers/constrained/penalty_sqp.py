@@ -8,17 +8,17 @@ from jax import Array
 from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.parts.sequential.driver import Plan, State
 from jaxopt_nl.parts.sequential.exact_penalty import ExactPenalty
-from jaxopt_nl.parts.sequential.globalization import Trusting
+from jaxopt_nl.parts.sequential.globalization import WithTrustRegion
 
 
 @dataclasses.dataclass(frozen=True)
-class PenaltySQP(ExactPenalty, Trusting):
+class PenaltySQP(ExactPenalty, WithTrustRegion):
     """Sl1QP: trust-region SQP with the constraints moved into the objective.
 
     Each step minimizes g's + ½s'Bs + Σνᵢ·violationᵢ(c + As) within the bounds and a box, which
     is possible however small the box. The radius follows the ratio of actual to predicted
     decrease in f + Σνᵢ·violationᵢ(c), after a second-order correction if need be. The penalty
-    rises until the step makes for feasibility; above the multipliers it gives the SQP step.
+    rises until the step reduces the violation; above the multipliers it gives the SQP step.
 
     Attributes:
         hessian: "exact" is the Hessian of the Lagrangian. Where that is indefinite along the active

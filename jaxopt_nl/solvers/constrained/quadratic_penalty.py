@@ -11,13 +11,13 @@ from jaxopt_nl.parts.line_search.backtracking import Armijo
 from jaxopt_nl.parts.line_search.base import LineSearch
 from jaxopt_nl.parts.sequential.driver import Plan, State
 from jaxopt_nl.parts.sequential.elastic import solve_elastic
-from jaxopt_nl.parts.sequential.globalization import Searching
+from jaxopt_nl.parts.sequential.globalization import WithLineSearch
 from jaxopt_nl.parts.sequential.model import Local, violations
 from jaxopt_nl.parts.sequential.path import Path
 
 
 @dataclasses.dataclass(frozen=True)
-class QuadraticPenalty(Searching):
+class QuadraticPenalty(WithLineSearch):
     """Minimize Φ = f + ‖violation‖²/2ν within the bounds, for a falling sequence of ν.
 
     The minimizers miss the constraints by c ≈ -νλ. Newton's step on Φ comes from the system
@@ -65,12 +65,12 @@ class QuadraticPenalty(Searching):
         qp = qp._replace(values=qp.values + error, softness=path.softness)
         step = solve_elastic(qp, state.plan.step, error.size)
         row_noise = model.local.row_noise(problem.eps)
-        blur = jnp.where(step.y != 0, row_noise, 0.0)
+        penalty_noise = jnp.where(step.y != 0, row_noise, 0.0)
         return Plan(
             step=step,
             y=model.multipliers(problem, step),
             predicted=-self.slope(problem, state, model.local, step.s),
-            noise=model.noise(problem.eps) + jnp.abs(step.y) @ row_noise + path.cost(blur),
-            hopeless=path.hopeless,
+            noise=model.noise(problem.eps) + jnp.abs(step.y) @ row_noise + path.cost(penalty_noise),
+            locally_infeasible=path.locally_infeasible,
             memory=path,
         )

@@ -6,11 +6,11 @@ from typing import Literal
 from jaxopt_nl.parts.line_search.backtracking import Armijo
 from jaxopt_nl.parts.line_search.base import LineSearch
 from jaxopt_nl.parts.sequential.exact_penalty import ExactPenalty
-from jaxopt_nl.parts.sequential.globalization import Searching
+from jaxopt_nl.parts.sequential.globalization import WithLineSearch
 
 
 @dataclasses.dataclass(frozen=True)
-class SQP(ExactPenalty, Searching):
+class SQP(ExactPenalty, WithLineSearch):
     """Line-search sequential quadratic programming, for dense problems.
 
     Each step solves min g's + ½s'Bs subject to the linearized constraints and the bounds, by an

@@ -34,7 +34,7 @@ class Anderson(Solver):
     x⁺ = x + βf - (ΔX + βΔF)γ. On an affine map, while memory lasts, x - ΔXγ is the iterate of
     GMRES. A step costs one value of g, no derivative, and O(n) memory.
 
-    An accelerated step may raise |f| only up to a ceiling, which sinks each time. Otherwise the
+    An accelerated step may raise |f| only up to a ceiling, which falls each time. Otherwise the
     memory is cleared and the plain step taken. Under `root`, f is the function itself, so its
     sign should make x + βf(x) move towards the root.
 

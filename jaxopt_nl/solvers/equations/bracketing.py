@@ -23,7 +23,7 @@ class State(NamedTuple):
     stage: Array
     search: Search  # Until it begins, it is centred on the best point of the local method.
     bracket: Bracket
-    height: Array  # The greater finite |F| of the first bracket, against which a jump shows.
+    first_size: Array  # The greater finite |F| of the first bracket, against which a jump shows.
     local: Any
     ending: Array  # Why the local method stopped.
     ticks: Array
@@ -83,7 +83,7 @@ class Bracketing(Solver):
             stage=zero + _START,
             search=Search.around(x, one, _bounds(problem)),
             bracket=Bracket.of(x, one, x, -one),
-            height=one,
+            first_size=one,
             local=None if self.local is None else self.local.init(problem, start),
             ending=stop_if((self.local is None, Status.NO_ROOT)),
             ticks=zero,
@@ -136,9 +136,9 @@ class Bracketing(Solver):
         bracket = select(crossed, Bracket.of(x, f, inner, sign), bracket)
         narrowing = crossed | (stage == _NARROW)
         ends = jnp.abs(jnp.stack([bracket.fa, bracket.fb]))
-        height = jnp.max(jnp.where(jnp.isfinite(ends), ends, 0.0))
-        height = jnp.where(crossed | (state.height == 0), height, state.height)
-        state = state._replace(search=wider, bracket=bracket, height=height)
+        first_size = jnp.max(jnp.where(jnp.isfinite(ends), ends, 0.0))
+        first_size = jnp.where(crossed | (state.first_size == 0), first_size, state.first_size)
+        state = state._replace(search=wider, bracket=bracket, first_size=first_size)
 
         best = narrowing & jnp.isfinite(f) & (bracket.best[0] == x)
         wide = ~bracket.is_within(problem.tol) & ~bracket.is_closed()
@@ -173,7 +173,7 @@ def _staged(problem: Problem, state: State, narrowing: Array, f: Array) -> State
     spent = ending != int(Status.RUNNING)
     slow = spent | (state.idle >= _PATIENCE) | (state.ticks >= _LOCAL_TICKS)
     # Across a closed bracket a continuous function changes by a vanishing share of its range.
-    continuous = jnp.abs(bracket.best[1]) <= problem.eps**0.25 * state.height
+    continuous = jnp.abs(bracket.best[1]) <= problem.eps**0.25 * state.first_size
     found = narrowing & bracket.is_closed() & continuous
     otherwise = jnp.where(spent, _ENDED, _RESUMED)
     following = jnp.where(state.search.proposal()[2], _SEARCH, otherwise)

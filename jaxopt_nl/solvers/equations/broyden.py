@@ -96,7 +96,7 @@ class Secant(Damped):
 
     previous: float | None = None
 
-    rescuer: ClassVar[None] = None
+    fallback_model: ClassVar[None] = None
 
     def remember(self, problem: Problem, x: Array) -> None:
         if problem.n != 1:

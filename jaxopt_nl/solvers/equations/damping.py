@@ -57,7 +57,7 @@ class State(NamedTuple):
     point: Point
     direction: Direction
     alpha: Array  # Zero before the first tick.
-    rescued: Array  # Whether the direction is a Levenberg-Marquardt step.
+    fell_back: Array  # Whether the direction is a Levenberg-Marquardt step.
     memory: Any
 
 
@@ -72,7 +72,7 @@ class Damped(Solver):
         damped: Whether to take the first α of 1, ½, ¼, … with |F(x + αp)|² ≤ (1 - 2cα)|F(x)|².
             Otherwise α = 1 wherever F is finite, and a singular B ends the solve.
         decrease: c, below ½.
-        rescuer: The model for the Levenberg-Marquardt step, or None to take none.
+        fallback_model: The model for the Levenberg-Marquardt step, or None to take none.
         square: Whether the method needs as many equations as unknowns.
     """
 
@@ -80,7 +80,7 @@ class Damped(Solver):
     decrease: float = 1e-4
 
     kinds: ClassVar[frozenset[Kind]] = frozenset({Kind.ROOT})
-    rescuer: ClassVar[type[DenseModel] | type[KrylovModel] | None] = DenseModel
+    fallback_model: ClassVar[type[DenseModel] | type[KrylovModel] | None] = DenseModel
     square: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -98,7 +98,7 @@ class Damped(Solver):
     def init(self, problem: Problem, start: Start) -> State:
         if self.square:
             require_square(problem, self)
-        if self.rescuer is DenseModel:
+        if self.fallback_model is DenseModel:
             problem.require_dense(problem.m_residual, problem.n, self, "NewtonKrylov")
         x, zero, no = start.x, jnp.zeros((), problem.dtype), jnp.asarray(False)
         point = Point(x, zero, residual=jnp.zeros(problem.m_residual, problem.dtype))
@@ -130,31 +130,31 @@ class Damped(Solver):
         memory, direction = rarely(turning, turn, (state.memory, direction))
         singular = ~jnp.all(jnp.isfinite(direction.step))
         alpha = jnp.where(turning, 1.0, alpha / 2)
-        following = State(point, direction, alpha, state.rescued & ~turning, memory)
-        if self.damped and self.rescuer is not None:
+        following = State(point, direction, alpha, state.fell_back & ~turning, memory)
+        if self.damped and self.fallback_model is not None:
             lost = exhausted | singular | ~(direction.slope < 0)
             following, stop = rarely(
-                lost, lambda c: self._rescue(problem, c[0]), (following, stop_if())
+                lost, lambda c: self._fall_back(problem, c[0]), (following, stop_if())
             )
         else:
             stop = stop_if((singular, Status.SINGULAR), (exhausted, Status.STALLED))
         return following, Report(trial, accepted, stop)
 
-    def _rescue(self, problem: Problem, state: State) -> tuple[State, Array]:
+    def _fall_back(self, problem: Problem, state: State) -> tuple[State, Array]:
         """Turn to a Levenberg-Marquardt step no longer than the step that failed, or give up."""
-        assert self.rescuer is not None
-        model, value = self.rescuer.at(problem, state.point.x), state.point.value
+        assert self.fallback_model is not None
+        model, value = self.fallback_model.at(problem, state.point.x), state.point.value
         scale = model.column_norms()
         failed = jnp.linalg.norm(scale * state.alpha * state.direction.step)
         radius = jnp.fmin(jnp.where(failed > 0, failed, jnp.inf), jnp.sqrt(2 * value))
         new = model.propose(problem, scale, radius, jnp.asarray(True))
         direction = Direction(new.x - state.point.x, new.slope, jnp.asarray(True))
-        over = state.rescued | ~(new.slope < -problem.eps * value)
-        rests = over & is_stationary(problem, model.point, scale)
+        over = state.fell_back | ~(new.slope < -problem.eps * value)
+        stationary = over & is_stationary(problem, model.point, scale)
         state = state._replace(
-            direction=direction, alpha=jnp.ones_like(value), rescued=jnp.asarray(True)
+            direction=direction, alpha=jnp.ones_like(value), fell_back=jnp.asarray(True)
         )
-        return state, stop_if((rests, Status.NO_ROOT), (over, Status.STALLED))
+        return state, stop_if((stationary, Status.NO_ROOT), (over, Status.STALLED))
 
 
 def require_square(problem: Problem, solver: Solver) -> None:

@@ -51,9 +51,9 @@ class GaussNewton(Descent):
     def tick(self, problem: Problem, state: DescentState) -> tuple[DescentState, Report]:
         state, report = super().tick(problem, state)
         if problem.kind is Kind.ROOT and report.stop is not None:
-            rests = is_stationary(problem, state.point, jnp.zeros_like(state.point.x))
-            rests &= is_any(report.stop, Status.STALLED)
-            report = report._replace(stop=jnp.where(rests, int(Status.NO_ROOT), report.stop))
+            stationary = is_stationary(problem, state.point, jnp.zeros_like(state.point.x))
+            stationary &= is_any(report.stop, Status.STALLED)
+            report = report._replace(stop=jnp.where(stationary, int(Status.NO_ROOT), report.stop))
         return state, report
 
     def turn(self, problem: Problem, memory: Any, move: Move) -> tuple[Any, Array, float]:

@@ -12,10 +12,16 @@ from jaxopt_nl.engine.sparsity import CHOICES, Sparsity, is_choice
 from jaxopt_nl.engine.status import Status, stop_if
 from jaxopt_nl.linalg.control import rarely, select
 from jaxopt_nl.linalg.dense import divide, drawn_together, norm
-from jaxopt_nl.parts.pace import Pace
+from jaxopt_nl.parts.stagnation import Stagnation
 from jaxopt_nl.solvers.equations import restarts, second_order
 from jaxopt_nl.solvers.equations.models import DenseModel, KrylovModel, Model, Proposal, SparseModel
-from jaxopt_nl.solvers.equations.progress import creeps, decrease, is_stationary, paced, value_noise
+from jaxopt_nl.solvers.equations.progress import (
+    count_step,
+    decrease,
+    has_stagnated,
+    is_stationary,
+    value_noise,
+)
 
 _LINEAR = 1e-6  # A ratio this near to 1 shows that the step was far too short to meet curvature.
 _CORRECTION = 0.1  # The length of a correction, as a share of the step that it corrects.
@@ -36,25 +42,25 @@ class State(NamedTuple):
     mode: Array
     attempt: restarts.Attempt | None
     secant: second_order.SecondOrder | None
-    pace: Pace | None
+    stagnation: Stagnation | None
 
 
 class _Agreement(NamedTuple):
-    """How the end of a step bears out the model."""
+    """How well f at the end of a step agrees with the model."""
 
     finite: Array
     ratio: Array  # The actual decrease over the predicted one.
-    quiet: Array  # Whether both are lost in the noise of f.
+    in_noise: Array  # Whether both are lost in the noise of f.
     shrink: Array  # The share of the step at which a parabola through both ends is lowest.
 
     @classmethod
     def of(cls, problem: Problem, state: State, end: Point, norms: Array) -> "_Agreement":
         step, finite = state.step, jnp.isfinite(end.value + jnp.sum(norms))
         noise = value_noise(problem, state.point.value, norm(norms * end.x))
-        actual, quiet = decrease(state.point, end, step.decrease, noise)
+        actual, in_noise = decrease(state.point, end, step.decrease, noise)
         ratio = jnp.where(finite & (step.decrease > 0), actual / step.decrease, -jnp.inf)
         shrink = jnp.fmin(jnp.fmax(0.5 * step.slope / (step.slope + actual), 0.1), 0.5)
-        return cls(finite, ratio, quiet, shrink)
+        return cls(finite, ratio, in_noise, shrink)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +92,7 @@ class LevenbergMarquardt(Solver):
         radius: The first Δ. By default |Dx₀|, or |r| if that is zero.
         restarts: For a root, how often to begin again before giving up with `NO_ROOT`: first with
             the equations equilibrated, then from displaced starts, every other time with 50
-            undamped steps. Unless it is 0, an attempt whose damped steps creep also tries a few
+            undamped steps. Unless it is 0, an attempt whose damped steps are slow tries a few
             full Newton steps, and goes on from the lowest point that they find.
         sparse: Whether J is sparse: None for whichever is cheaper, True, False, or a `Sparsity`
             that supplies its pattern. A sparse J needs exact steps and the Gauss-Newton model.
@@ -151,7 +157,7 @@ class LevenbergMarquardt(Solver):
             mode=jnp.int32(_START),
             attempt=restarts.first_attempt(problem, x) if again else None,
             secant=second_order.no_term(problem) if self.hessian == "secant" else None,
-            pace=None if problem.structure is None else Pace.first(problem.dtype),
+            stagnation=None if problem.structure is None else Stagnation.first(problem.dtype),
         )
 
     def tick(self, problem: Problem, state: State) -> tuple[State, Report]:
@@ -169,10 +175,12 @@ class LevenbergMarquardt(Solver):
         stalled = jnp.all(step.x == base.x) | ~jnp.isfinite(step.length)
         if problem.kind is Kind.LEAST_SQUARES:
             stalled |= step.length <= problem.eps**2 * jnp.sqrt(2 * base.value)
-            if state.pace is not None:
-                pace = select(accepted, paced(problem, state.pace, base, state.scale), state.pace)
-                stalled |= creeps(pace, problem.structure.colourings["residual"].pattern.size)
-                state = state._replace(pace=pace)
+            if state.stagnation is not None:
+                counted = count_step(problem, state.stagnation, base, state.scale)
+                stagnation = select(accepted, counted, state.stagnation)
+                entries = problem.structure.colourings["residual"].pattern.size
+                stalled |= has_stagnated(stagnation, entries)
+                state = state._replace(stagnation=stagnation)
             size = jnp.maximum(norm(state.scale * base.x), state.least_size)
             hold = (step.length > problem.tol * size) & ~stalled
             return state, Report(point, accepted, stop_if((stalled, Status.STALLED)), hold=hold)
@@ -185,8 +193,8 @@ class LevenbergMarquardt(Solver):
             trial, mode = select(again, (x, jnp.int32(_START)), (state.trial, state.mode))
             state = state._replace(trial=trial, mode=mode, attempt=attempt)
             stalled &= ~again
-        rests = stalled & is_stationary(problem, base, state.scale)
-        stop = stop_if((rests, Status.NO_ROOT), (stalled, Status.STALLED))
+        stationary = stalled & is_stationary(problem, base, state.scale)
+        stop = stop_if((stationary, Status.NO_ROOT), (stalled, Status.STALLED))
         return state, Report(point, accepted, stop)
 
     def _advance(
@@ -225,7 +233,7 @@ class LevenbergMarquardt(Solver):
             mode=jnp.where(correct, jnp.int32(_CORRECTED_STEP), _STEP),
             attempt=state.attempt,
             secant=secant,
-            pace=state.pace,
+            stagnation=state.stagnation,
         )
         return following, accepted
 
@@ -242,7 +250,7 @@ class LevenbergMarquardt(Solver):
         length = state.step.length
         expected = jnp.where(length > 0.9 * state.radius, self.good_ratio, self.poor_ratio)
         short = length < 0.5 * norm(state.scale * state.point.x)
-        return (fit.ratio < expected) & short & (state.mode == _STEP) & fit.finite & ~fit.quiet
+        return (fit.ratio < expected) & short & (state.mode == _STEP) & fit.finite & ~fit.in_noise
 
     def _next_radius(self, state: State, fit: _Agreement) -> Array:
         length, radius = state.step.length, state.radius

@@ -42,7 +42,7 @@ class NewtonKrylov(Damped):
     memory: int = 30
     preconditioner: Preconditioner = None
 
-    rescuer: ClassVar[type[KrylovModel]] = KrylovModel
+    fallback_model: ClassVar[type[KrylovModel]] = KrylovModel
 
     def validate(self) -> None:
         self.require((self.forcing > 0) & (self.forcing < 1), "forcing", "between 0 and 1")

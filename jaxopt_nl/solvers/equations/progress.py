@@ -6,9 +6,9 @@ from jax import Array
 from jaxopt_nl.engine.errors import room
 from jaxopt_nl.engine.problem import Point, Problem
 from jaxopt_nl.linalg.dense import divide, max_abs
-from jaxopt_nl.parts.pace import Pace
+from jaxopt_nl.parts.stagnation import Stagnation
 
-_CREEPING, _CREEPING_WORK = 15, 10**7  # Steps, and entries of J that they evaluate: some seconds.
+_IDLE_STEPS, _IDLE_WORK = 15, 10**7  # Steps, and the entries of J that they evaluate.
 
 
 def value_noise(problem: Problem, value: Array, size: Array) -> Array:
@@ -22,9 +22,9 @@ def decrease(before: Point, after: Point, predicted: Array, noise: Array) -> tup
     If so, it is measured by the trapezoid rule on the gradients, which go on resolving it.
     """
     actual = before.value - after.value
-    quiet = (jnp.abs(actual) <= noise) & (predicted <= noise)
+    in_noise = (jnp.abs(actual) <= noise) & (predicted <= noise)
     trapezoid = 0.5 * (before.gradient + after.gradient) @ (before.x - after.x)
-    return jnp.where(quiet, trapezoid, actual), quiet
+    return jnp.where(in_noise, trapezoid, actual), in_noise
 
 
 def is_stationary(problem: Problem, point: Point, scale: Array) -> Array:
@@ -38,14 +38,14 @@ def is_stationary(problem: Problem, point: Point, scale: Array) -> Array:
     return jnp.all((jnp.abs(point.gradient) <= problem.eps**0.25 * steep) | ~movable)
 
 
-def paced(problem: Problem, pace: Pace, point: Point, scale: Array) -> Pace:
+def count_step(problem: Problem, stagnation: Stagnation, point: Point, scale: Array) -> Stagnation:
     """After a step to `point`, which counts if it lowers f by tol·f or the scaled gradient."""
     force = divide(point.gradient, scale)
     if problem.bounded:
         force = jnp.where(room(problem, point.x, force) > 0, force, 0.0)
-    return pace.after(point.value, max_abs(force), problem.tol * point.value)
+    return stagnation.after(point.value, max_abs(force), problem.tol * point.value)
 
 
-def creeps(pace: Pace, entries: int) -> Array:
-    """Whether too many steps were in vain, and have cost too much, for a J of so many entries."""
-    return pace.steps >= max(_CREEPING, _CREEPING_WORK // max(entries, 1))
+def has_stagnated(stagnation: Stagnation, entries: int) -> Array:
+    """Whether the idle steps are too many, and have cost too much, for a J of so many entries."""
+    return stagnation.steps >= max(_IDLE_STEPS, _IDLE_WORK // max(entries, 1))

@@ -17,7 +17,7 @@ from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.solvers.equations.watchdog import Watchdog
 
 _UNDAMPED_TICKS = 50  # At the start of attempts 2, 4, and so on.
-_WINDOW, _CRAWL = 200, 0.9  # An attempt ends if so many ticks leave this share of |F|².
+_WINDOW, _SLOW = 200, 0.9  # An attempt ends if so many ticks leave this share of |F|².
 
 
 class Attempt(NamedTuple):
@@ -65,7 +65,7 @@ def advance(
     watchdog = attempt.watchdog.after(ticks, x, merit, stalled)
     merit, stalled = select(watched, (watchdog.merit, jnp.asarray(False)), (merit, stalled))
     due = ticks % _WINDOW == _WINDOW // 2
-    again = (stalled | (due & (merit > _CRAWL * attempt.mark))) & (number <= limit)
+    again = (stalled | (due & (merit > _SLOW * attempt.mark))) & (number <= limit)
     mark = jnp.where(due, merit, attempt.mark)
     going = attempt._replace(ticks=ticks, mark=mark, watchdog=watchdog)
     fresh = first_attempt(problem, attempt.start)._replace(number=number)

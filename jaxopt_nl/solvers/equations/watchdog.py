@@ -1,4 +1,4 @@
-"""Full Newton steps for a root, where damped ones only creep.
+"""Full Newton steps for a root, where damped ones make slow progress.
 
 If the equations differ much in size or cancel, |F| has a narrow curved valley, along which a step
 that must lower it is short. Newton's step does not depend on how the equations are combined, and
@@ -15,7 +15,7 @@ from jax import Array
 from jaxopt_nl.linalg.control import select
 
 _FIRST = 8  # Progress is judged at this tick and each time the count doubles, so trials stay rare.
-_CREEPING = 0.1  # The share of |F|² that is left since then. One Newton step leaves at most e⁻².
+_SLOW = 0.1  # Slow progress leaves over this share of |F|². A Newton step leaves at most e⁻².
 _PATIENCE, _GAIN = 8, 0.9  # So many full steps may fail to bring |F|² below this share.
 
 
@@ -40,6 +40,6 @@ class Watchdog(NamedTuple):
         """After so many ticks, with the iterate x."""
         due = ~self.active & (ticks >= _FIRST) & (ticks & (ticks - 1) == 0)
         gains = self.active & (merit < _GAIN * self.merit)
-        left = jnp.where(gains | (due & (merit > _CREEPING * self.merit)), _PATIENCE, self.left - 1)
+        left = jnp.where(gains | (due & (merit > _SLOW * self.merit)), _PATIENCE, self.left - 1)
         anchor = select(due | gains, (x, merit), (self.x, self.merit))
         return Watchdog(*anchor, jnp.where(stalled, 0, jnp.maximum(left, 0)))

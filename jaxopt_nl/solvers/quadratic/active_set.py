@@ -93,7 +93,7 @@ class ActiveSetQP(QPSolver):
         kkt = stationary & ~release.found
         basis, release, minimal = rarely(
             kkt & feasible & ~state.convex,
-            lambda carry: _downward_curve(qp, carry[0], level, x, excess),
+            lambda carry: _negative_curvature(qp, carry[0], level, x, excess),
             (basis, release, state.convex),
         )
         release = release._replace(found=release.found & stationary)
@@ -101,19 +101,19 @@ class ActiveSetQP(QPSolver):
 
         step = jnp.where(release.found, release.direction, basis.newton_step(gradient))
         step = jnp.where(kkt & ~feasible, 0.0, step)
-        bend = factors.curvature(qp.P, step)
-        lowest = jnp.where(bend > 0, -(gradient @ step) / bend, jnp.inf)
+        dPd = factors.curvature(qp.P, step)
+        lowest = jnp.where(dPd > 0, -(gradient @ step) / dPd, jnp.inf)
         lowest = jnp.where(feasible, jnp.where(release.found, lowest, 1.0), jnp.inf)
         leaving = jnp.where(release.found, basis.owner[release.slot], FREE)
         watched = qp.present & (~working | (jnp.arange(working.size, dtype=jnp.int32) == leaving))
         reach, index = _ratio_test(qp, excess, violated, watched, step, bland)
         blocked, length = reach < lowest, jnp.minimum(reach, lowest)
 
-        endless = ~jnp.isfinite(length)
+        unlimited = ~jnp.isfinite(length)
         exhausted = state.stuck > 20 * (x.size + qp.d.size)
 
         def reason(_: Array) -> Array:
-            ray = endless & (~state.convex | proves_ray(qp, step[None]))
+            ray = unlimited & (~state.convex | proves_ray(qp, step[None]))
             return stop_if(
                 (~feasible & proves_infeasible(qp, (violated + z)[None], x), Status.INFEASIBLE),
                 (feasible & ray, Status.UNBOUNDED),
@@ -122,11 +122,11 @@ class ActiveSetQP(QPSolver):
             )
 
         stop = stop_if((solved & (state.refinements >= _REFINEMENTS), Status.STALLED))
-        stop = rarely(endless | exhausted | (kkt & ~release.found & ~solved), reason, stop)
+        stop = rarely(unlimited | exhausted | (kkt & ~release.found & ~solved), reason, stop)
         zero_step = length * max_abs(step) <= zero_tolerance(x) * max_abs(x)
         state = state._replace(
-            x=x + jnp.where(endless | ~all_finite(step), 0.0, length) * step,
-            basis=_update(qp, basis, release, bend, blocked, index),
+            x=x + jnp.where(unlimited | ~all_finite(step), 0.0, length) * step,
+            basis=_update(qp, basis, release, dPd, blocked, index),
             on_minimum=~blocked,
             stuck=jnp.where(zero_step, state.stuck + 1, 0),
             refinements=state.refinements + solved.astype(jnp.int32),
@@ -157,7 +157,7 @@ def _downhill(qp: ScaledQP, basis: Basis, slopes: Array, bland: Array) -> _Relea
     return _Release(eligible[slot], slot, direction)
 
 
-def _downward_curve(
+def _negative_curvature(
     qp: ScaledQP, basis: Basis, level: Array, x: Array, excess: Array
 ) -> tuple[Basis, _Release, Array]:
     """At a KKT point: a direction of negative curvature, and whether none can exist.
@@ -167,18 +167,17 @@ def _downward_curve(
     weak = basis.of_rows(qp.signed) & level
     basis = factors.free_convex(qp.P, basis)
     held = basis.owner == HELD
-    bends, directions, slots = jax.vmap(lambda among: factors.least_curvature(qp.P, basis, among))(
-        jnp.stack([held, held | weak])
-    )
+    least = jax.vmap(lambda among: factors.least_curvature(qp.P, basis, among))
+    curvatures, directions, slots = least(jnp.stack([held, held | weak]))
     # Either sign descends: take the one that the rows at their limits resist less.
     resistance = jnp.where(qp.signed & (excess > -zero_tolerance(x)), qp.rows(directions[0]), 0.0)
     sense = jnp.where(jnp.sum(resistance) > 0, -directions[0], directions[0])
-    combined = _Release(bends[0] < 0, slots[0], sense)
+    combined = _Release(curvatures[0] < 0, slots[0], sense)
     leaving = jax.vmap(lambda direction: basis.conjugate(qp.P, -direction))(basis.directions)
     each = jnp.where(weak, jax.vmap(lambda d: factors.curvature(qp.P, d))(leaving), 0.0)
     slot = jnp.argmin(each)
     single = _Release(each[slot] < 0, slot, leaving[slot])
-    minimal = (bends[1] >= 0) & ~combined.found & ~single.found
+    minimal = (curvatures[1] >= 0) & ~combined.found & ~single.found
     return basis, select(combined.found, combined, single), minimal
 
 
@@ -200,14 +199,14 @@ def _ratio_test(
 
 
 def _update(
-    qp: ScaledQP, basis: Basis, release: _Release, bend: Array, blocked: Array, index: Array
+    qp: ScaledQP, basis: Basis, release: _Release, dPd: Array, blocked: Array, index: Array
 ) -> Basis:
     """The factors after a step."""
     row, (found, slot, direction) = factors.row_of(qp, index), release
-    exchanged = factors.exchange(basis.replace(slot, direction, HELD), slot, bend, row, index)
-    freed = basis.replace(slot, direction / jnp.sqrt(bend), FREE)
+    exchanged = factors.exchange(basis.replace(slot, direction, HELD), slot, dPd, row, index)
+    freed = basis.replace(slot, direction / jnp.sqrt(dPd), FREE)
     return select(
         blocked,
         select(found, exchanged, factors.add(basis, row, index)),
-        select(found & (bend > 0), freed, basis),
+        select(found & (dPd > 0), freed, basis),
     )

@@ -22,7 +22,7 @@ _REFINEMENTS = 4
 
 class _State(NamedTuple):
     qp: ScaledQP
-    at: dual.Working
+    at: dual.WorkingSet
     force: Array  # Px + q + R'z
     excess: Array  # Rx - d
     allowed: Array  # The most changes in the next tick.
@@ -86,7 +86,7 @@ class DualActiveSetQP(QPSolver):
             at = dual.refine(at, state.force, state.excess)
             at, count, solved, stuck = dual.change(qp, at, problem.m_eq, state.allowed)
             infeasible = rarely(stuck, lambda _: dual.is_infeasible(qp, at), no)
-            z, tight = at.z, qp.present & (at.bias == -jnp.inf)
+            z, tight = at.z, qp.present & (at.priority == -jnp.inf)
         else:
             at = at._replace(x=at.x - (at.basis @ state.force) @ at.basis)
         Px, Rx, Rz = qp.P @ at.x, qp.rows(at.x), qp.columns(z)

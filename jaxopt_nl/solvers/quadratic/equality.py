@@ -46,7 +46,7 @@ class _State(NamedTuple):
     convex: Array
     x: Array
     z: Array
-    record: Array  # The least residual so far.
+    least_error: Array  # The least residual so far.
     idle: Array  # Steps since then.
 
 
@@ -123,18 +123,21 @@ class EqualityQP(QPSolver):
         dx, dz = _METHODS[self.method](qp, prepared, a, b)
 
         uzawa = self.method == "uzawa"
-        improved = error < (0.999 if uzawa else 0.5) * state.record
-        record, idle = select(improved, (error, jnp.int32(0)), (state.record, state.idle + 1))
+        improved = error < (0.999 if uzawa else 0.5) * state.least_error
+        least_error, idle = select(
+            improved, (error, jnp.int32(0)), (state.least_error, state.idle + 1)
+        )
         converged, broken = error <= problem.tol, ~all_finite(dx, dz)
-        stuck = broken | (idle >= (200 if uzawa else 3)) | (error * problem.eps > record + 1)
-        stop = stop_if((broken & jnp.isinf(state.record), Status.SINGULAR), (stuck, Status.STALLED))
+        stuck = broken | (idle >= (200 if uzawa else 3)) | (error * problem.eps > least_error + 1)
+        stop = stop_if(
+            (broken & jnp.isinf(state.least_error), Status.SINGULAR), (stuck, Status.STALLED)
+        )
 
         def diagnose(stop: Array) -> Array:
             if state.qp is not None:
                 return _diagnose(qp, state.convex, stop)
-            falls = products.bends_down(qp, state.prepared[0]) & (
-                max_abs(b) <= problem.tol**0.5 * (1 + max_abs(qp.d))
-            )
+            falls = products.has_negative_curvature(qp, state.prepared[0])
+            falls &= max_abs(b) <= problem.tol**0.5 * (1 + max_abs(qp.d))
             return jnp.where(falls, int(Status.UNBOUNDED), stop)
 
         stop = rarely(stuck | (converged & ~state.convex), diagnose, stop)
@@ -143,7 +146,7 @@ class EqualityQP(QPSolver):
         else:
             outcome = report(problem, qp, x, z, jnp.zeros_like(qp.present))
         outcome = outcome._replace(stop=stop, hold=~converged | is_any(stop, Status.UNBOUNDED))
-        return state._replace(x=x + dx, z=z + dz, record=record, idle=idle), outcome
+        return state._replace(x=x + dx, z=z + dz, least_error=least_error, idle=idle), outcome
 
     def default_max_steps(self, problem: Problem) -> int:
         return 20_000 if self.method == "uzawa" else 100

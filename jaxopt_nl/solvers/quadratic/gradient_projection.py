@@ -114,9 +114,9 @@ def cauchy_point(box: Box, x: Array) -> tuple[Array, Array]:
         x = carry[0]
         direction = jnp.where(box.breakpoints(x, downhill) > 0, downhill, 0.0)
         end = jnp.min(box.breakpoints(x, direction))
-        slope, bend = box.gradient(x) @ direction, curvature(box.P, direction)
-        falls = (slope < 0) | ((slope == 0) & (bend < 0))
-        length = jnp.minimum(end, jnp.where(bend > 0, -slope / bend, jnp.inf))
+        slope, dPd = box.gradient(x) @ direction, curvature(box.P, direction)
+        falls = (slope < 0) | ((slope == 0) & (dPd < 0))
+        length = jnp.minimum(end, jnp.where(dPd > 0, -slope / dPd, jnp.inf))
         moves = falls & jnp.isfinite(length)
         x = jnp.where(moves, box.move(x, direction, length), x)
         return x, moves & (length == end), falls & (length == jnp.inf)
@@ -139,8 +139,8 @@ def _minimize_on_face(box: Box, x: Array) -> tuple[Array, Array]:
 
     def step(carry: tuple[Conjugate, Array, Array]) -> tuple[Conjugate, Array, Array]:
         cg = carry[0]
-        bend, end = curvature(box.P, cg.p), jnp.min(box.breakpoints(cg.x, cg.p))
-        length = jnp.minimum(end, jnp.where(bend > 0, cg.delta / bend, jnp.inf))
+        dPd, end = curvature(box.P, cg.p), jnp.min(box.breakpoints(cg.x, cg.p))
+        length = jnp.minimum(end, jnp.where(dPd > 0, cg.delta / dPd, jnp.inf))
         moved = advance(cg, length, jnp.where(free, box.P @ cg.p, 0.0), jnp.asarray)
         moved = moved._replace(x=box.move(cg.x, cg.p, length))
         return select(jnp.isfinite(length), moved, cg), length < end, length == jnp.inf
@@ -172,8 +172,8 @@ def _leave_saddle(box: Box, x: Array) -> tuple[Array, Array, Array]:
     vectors = jax.vmap(least)(jnp.stack([free, loose]))
     tries = jnp.concatenate([vectors, -vectors])
     tries = jnp.where(jax.vmap(box.breakpoints, (None, 0))(x, tries) > 0, tries, 0.0)
-    bends = jax.vmap(curvature, (None, 0))(box.P, tries)
-    direction, descends = tries[jnp.argmin(bends)], jnp.min(bends) < 0
+    curvatures = jax.vmap(curvature, (None, 0))(box.P, tries)
+    direction, descends = tries[jnp.argmin(curvatures)], jnp.min(curvatures) < 0
     length = jnp.min(box.breakpoints(x, direction))
     moved = jnp.where(descends & jnp.isfinite(length), box.move(x, direction, length), x)
     return moved, descends & (length == jnp.inf), curvature(box.P, vectors[1]) >= 0

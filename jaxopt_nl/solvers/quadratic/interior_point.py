@@ -90,7 +90,8 @@ class InteriorPointQP(QPSolver):
         outcome = report_products(problem, qp, x, z, tight, products)
         if state.costs is not None:
             costs, hidden = state.costs.cut(qp, path.at)
-            again = hidden & is_any(stop, Status.STALLED) & (path.record <= jnp.sqrt(problem.tol))
+            again = hidden & is_any(stop, Status.STALLED)
+            again &= path.least_error <= jnp.sqrt(problem.tol)
             anew = cold_start(costs.apply(state.qp)), costs, stop_if()
             path, costs, stop = select(again, anew, (path, state.costs, stop))
             state = state._replace(costs=costs)

@@ -84,7 +84,7 @@ class PrimalDualActiveSetQP(QPSolver):
         bias = proximal * jnp.maximum(max_abs(dx), max_abs(z - state.z))
         solved = unchanged & (bias <= problem.tol)
 
-        def disproof(_: Array) -> Array:
+        def certificate(_: Array) -> Array:
             feasible = proximal * max_abs(dz) <= jnp.minimum(problem.tol, eps**0.8 * length)
             return stop_if(
                 (proves_infeasible(qp, (z - state.z)[None], x), Status.INFEASIBLE),
@@ -92,7 +92,7 @@ class PrimalDualActiveSetQP(QPSolver):
             )
 
         # On an infeasible problem z is huge, and its rounding can keep S from ever settling.
-        stop = rarely((unchanged & ~solved) | (idle > _GRACE), disproof, stop_if())
+        stop = rarely((unchanged & ~solved) | (idle > _GRACE), certificate, stop_if())
         stop = jnp.where(state.refinements >= _REFINEMENTS, int(Status.STALLED), stop)
         stop = jnp.where(state.convex, stop, int(Status.NONCONVEX))
         changed = state._replace(

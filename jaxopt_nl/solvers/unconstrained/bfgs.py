@@ -11,7 +11,7 @@ from jaxopt_nl.linalg.control import rarely
 from jaxopt_nl.linalg.dense import divide
 from jaxopt_nl.parts.box_step import box_step
 from jaxopt_nl.parts.line_search.base import LineSearch
-from jaxopt_nl.parts.line_search.descent import Descent, Move, blind_step
+from jaxopt_nl.parts.line_search.descent import Descent, Move, unit_step
 from jaxopt_nl.parts.line_search.wolfe import Wolfe
 from jaxopt_nl.parts.metric import Preconditioner, guess_units, inverse_metric
 
@@ -96,7 +96,7 @@ class BFGS(Descent):
             change = guess_units(sizes, g * units, jnp.where(opening, 1e2, 1e5))
             units, renew = units * change, renew | jnp.any(change != 1)
             downhill = move.free_gradient(problem) * units
-            first = jnp.diag(blind_step(x / units, downhill) * units * units)
+            first = jnp.diag(unit_step(x / units, downhill) * units * units)
         return _Memory(jnp.where(renew, first, memory.inverse), jnp.asarray(True), units)
 
     def default_max_steps(self, problem: Problem) -> int:

@@ -23,8 +23,9 @@ from jaxopt_nl.parts.metric import Preconditioner, precondition
 class Newton(Descent):
     """Newton's method: search along d = -(H + E)⁻¹g, where E = 0 if H is positive definite.
 
-    Near a minimum with H ≻ 0 it takes full steps and converges quadratically. It can end at a
-    saddle that the gradient never leads away from; `TrustRegion` does not.
+    Near a minimum with H ≻ 0 it takes full steps and converges quadratically. Its steps cannot
+    leave a saddle that the gradient never leads away from, as those of `TrustRegion` do. The test
+    of success then restarts it from a lower point.
 
     Attributes:
         modification: What to do when H is not positive definite. "flip" replaces each eigenvalue

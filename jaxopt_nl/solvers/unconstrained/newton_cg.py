@@ -11,7 +11,7 @@ from jaxopt_nl.linalg.truncated_cg import Truncated, truncated_cg
 from jaxopt_nl.parts.curvature.derivatives import Derivative, forcing_term, hessian_product
 from jaxopt_nl.parts.curvature.direction import cautious_step
 from jaxopt_nl.parts.line_search.base import LineSearch
-from jaxopt_nl.parts.line_search.descent import Descent, Move, blind_step
+from jaxopt_nl.parts.line_search.descent import Descent, Move, unit_step
 from jaxopt_nl.parts.line_search.wolfe import Wolfe
 from jaxopt_nl.parts.metric import Preconditioner, dual_norm, precondition
 
@@ -60,15 +60,15 @@ class NewtonCG(Descent):
         product = hessian_product(self.hessian, problem, move.point)
         limit = jnp.where(failed, 0, 2 * problem.n + 20)
         # A direction of absurd length can only come from curvature that is zero but for rounding.
-        radius = problem.eps**-0.75 * slope * blind_step(move.point.x, inverse(g))
+        radius = problem.eps**-0.75 * slope * unit_step(move.point.x, inverse(g))
         inner = truncated_cg(product, g, radius, inverse, eta, limit)
         moved = inner.ss > 0
-        direction = jnp.where(moved, inner.s + _along_the_floor(inner, move), -inverse(g))
+        direction = jnp.where(moved, inner.s + _along_negative_curvature(inner, move), -inverse(g))
         return first_slope, direction, jnp.where(moved, 1.0, cautious_step(move, direction))
 
 
-def _along_the_floor(inner: Truncated, move: Move) -> Array:
+def _along_negative_curvature(inner: Truncated, move: Move) -> Array:
     """The step along the direction that cut CG short, or zero if it promises little."""
-    length = jnp.fmin(inner.slope / jnp.abs(inner.curvature), blind_step(move.point.x, inner.p))
+    length = jnp.fmin(inner.slope / jnp.abs(inner.curvature), unit_step(move.point.x, inner.p))
     worthwhile = inner.cut & (0.5 * length * inner.slope > 100 * inner.decrease)
     return jnp.where(worthwhile, length * inner.p, 0.0)

@@ -14,7 +14,7 @@ from jaxopt_nl.engine.problem import Kind, Point, Problem
 from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.linalg.control import fori_loop, select
 from jaxopt_nl.linalg.dense import all_finite
-from jaxopt_nl.parts.line_search.descent import blind_step
+from jaxopt_nl.parts.line_search.descent import unit_step
 
 
 class _State(NamedTuple):
@@ -92,7 +92,7 @@ class StochasticGradient(Solver):
             overshot = point.gradient @ (point.x - state.anchor.x) > 0
             reversals += (overshot | ~accepted).astype(problem.dtype)
             rate = jnp.where(reversals == 0, 2 * rate, rate)
-            opening = blind_step(point.x, point.gradient) / self._updates(problem)
+            opening = unit_step(point.x, point.gradient) / self._updates(problem)
             rate = jnp.where(first, opening, rate)
         else:
             rate = jnp.where(first, 1.0, rate)

@@ -110,8 +110,8 @@ class TrustRegion(Solver):
         lost = jnp.all(point.x + step.s == point.x) & ~(accepted & step.boundary)
         spent = self.shrink ** rejections.astype(problem.dtype) < _LEAST_SHARE
         stalled = lost | ~(step.decrease > 0) | spent
-        height = jnp.maximum(jnp.abs(before.value), jnp.abs(point.value))
-        noise = jnp.where(accepted, problem.eps**0.5 * height, state.noise)
+        largest_value = jnp.maximum(jnp.abs(before.value), jnp.abs(point.value))
+        noise = jnp.where(accepted, problem.eps**0.5 * largest_value, state.noise)
         lowest = jnp.minimum(state.lowest, point.value)
         state = _State(
             point, step, radius, memory, state.started | first, lowest, noise, rejections

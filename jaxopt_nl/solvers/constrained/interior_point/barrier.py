@@ -21,9 +21,9 @@ from jaxopt_nl.solvers.constrained.interior_point.iterate import Iterate, Sides
 from jaxopt_nl.solvers.constrained.interior_point.model import Model
 
 PUSH = 0.01  # How far inside its bounds a start is put, as a share of each length or size.
-RUNAWAY = 1e3  # Multipliers that pull this much harder than ∇f are suspect.
+DIVERGENT = 1e3  # Multipliers this much larger than ∇f may be diverging.
 _FEW_SIDES = 50
-_TETHER = 1e-8
+_RIDGE = 1e-8
 _VANISHED = 1e-14  # A row that starts this small is taken to be at a double zero.
 _SPREAD = 1e10  # The most that gap·z may differ from μ, as a factor.
 
@@ -56,15 +56,15 @@ class Subproblem(NamedTuple):
         return self.entry / self.unit * self.sizes * self.sizes
 
     @property
-    def tether(self) -> Array:
-        """The curvature of a faint pull to 0, without which the barrier could fall for ever."""
-        return _TETHER * self.barrier / self.span / self.span
+    def ridge(self) -> Array:
+        """A tiny multiple of ½|x|² in φ, which keeps the barrier function bounded below."""
+        return _RIDGE * self.barrier / self.span / self.span
 
     def merit(self, value: Array, at: Iterate, residual: Array, logs: Array) -> tuple[Array, Array]:
         """The violation θ and the barrier function φ, given f, r and Σ ln(gap)."""
         scaled = residual / self.sizes
         value = jnp.where(self.restoring, 0.5 * self.unit / self.entry * (scaled @ scaled), value)
-        return jnp.sum(abs(scaled)), value - self.barrier * logs + 0.5 * (self.tether * at.x) @ at.x
+        return jnp.sum(abs(scaled)), value - self.barrier * logs + 0.5 * (self.ridge * at.x) @ at.x
 
 
 class Errors(NamedTuple):
@@ -74,7 +74,7 @@ class Errors(NamedTuple):
         residual: r.
         pull: J'y over all rows.
         overall: The largest primal, dual or mean complementarity error, in the units of f.
-        ceiling: Infinite, unless multipliers run away. Without an interior the gaps shrink with
+        ceiling: Infinite, unless multipliers diverge. Without an interior the gaps shrink with
             the violation and z = μ/gap grows; this is the μ that would keep z moderate.
     """
 
@@ -90,9 +90,9 @@ def remeasure(
     """The subproblem in the units found at a new point. A fresh one starts μ at `level`."""
     m_eq = sides.problem.m_eq
     # Curvature grows with the multipliers and they with the unit, so it may only hold that up.
-    bend = scaling.variation(0.01 * diagonal(model.hessian) * model.length, model.length)
-    bend = jnp.where(fresh, bend, jnp.minimum(bend, sub.unit))
-    unit = jnp.maximum(scaling.variation(model.gradient, model.length), bend)
+    curvature = scaling.variation(0.01 * diagonal(model.hessian) * model.length, model.length)
+    curvature = jnp.where(fresh, curvature, jnp.minimum(curvature, sub.unit))
+    unit = jnp.maximum(scaling.variation(model.gradient, model.length), curvature)
     unit = scaling.size_or(jnp.maximum(unit, jnp.where(fresh, 0.0, 0.01 * sub.unit)), sub.unit)
     unit = jnp.where(sub.restoring, sub.unit, unit)
     sizes = scaling.row_sizes(model.rows, model.jacobian, model.length, sub.sizes)
@@ -117,18 +117,18 @@ def has_drifted(old: Subproblem, new: Subproblem) -> Array:
 
 
 def relax(sides: Sides, sub: Subproblem, model: Model, at: Iterate) -> Model:
-    """Widen, by a tenth of the tolerance, each inequality whose multiplier is running away.
+    """Widen, by a tenth of the tolerance, each inequality whose multiplier is diverging.
 
     At a cusp of the feasible set no multipliers exist; for the wider set they do.
     """
     m_eq = at.y.size
     sizes = sub.sizes[m_eq:]
-    wild = sides.of_ineq(at.z) * sizes > RUNAWAY**2 * steepness(sub, model)
-    margin = jnp.where(wild, 0.1 * sides.problem.tol * jnp.minimum(sizes, 1.0), 0.0)
+    diverging = sides.of_ineq(at.z) * sizes > DIVERGENT**2 * gradient_size(sub, model)
+    margin = jnp.where(diverging, 0.1 * sides.problem.tol * jnp.minimum(sizes, 1.0), 0.0)
     return model._replace(rows=model.rows + jnp.concatenate([jnp.zeros_like(at.y), margin]))
 
 
-def steepness(sub: Subproblem, model: Model) -> Array:
+def gradient_size(sub: Subproblem, model: Model) -> Array:
     """The size of ∇f, which is what multipliers have to balance."""
     return scaling.size_or(scaling.variation(model.gradient, model.length), sub.unit)
 
@@ -147,7 +147,7 @@ def centre(
     central = sub.barrier / gap
     usual = sub.unit / sides.extents(model.length, sub.sizes)
     # Once μ is tiny, the rounding of a gap must not wipe out a multiplier of ordinary size.
-    z = jnp.clip(at.z, central / _SPREAD, jnp.maximum(central * _SPREAD, RUNAWAY * usual))
+    z = jnp.clip(at.z, central / _SPREAD, jnp.maximum(central * _SPREAD, DIVERGENT * usual))
     z = jnp.where(fresh, jnp.minimum(central, usual), z)
     return Iterate(at.x, gap, at.y, jnp.where(sides.present, z, 0.0))
 
@@ -176,14 +176,14 @@ def assess(sides: Sides, sub: Subproblem, model: Model, at: Iterate) -> Errors:
     y = jnp.concatenate(sides.duals(at))
     residual = model.rows - jnp.concatenate([jnp.zeros_like(at.y), sides.of_ineq(at.gap)])
     pull = y @ model.jacobian
-    force = jnp.where(sides.free, model.gradient + sub.tether * at.x, 0.0) - sides.onto_x(at.z)
+    force = jnp.where(sides.free, model.gradient + sub.ridge * at.x, 0.0) - sides.onto_x(at.z)
     primal = (residual + sub.softness * y) / sub.sizes
     count = jnp.maximum(jnp.sum(sides.present, dtype=y.dtype), 1.0)
     primal, dual = max_abs(primal), max_abs((force - pull) * model.length)
     overall = jnp.maximum(jnp.maximum(primal * sub.unit, dual), at.gap @ at.z / count)
-    steep = steepness(sub, model)
-    strained = max_abs(at.z * sides.extents(model.length, sub.sizes)) > RUNAWAY * steep
-    return Errors(residual, pull, overall, jnp.where(strained, primal * steep, jnp.inf))
+    slope = gradient_size(sub, model)
+    too_large = max_abs(at.z * sides.extents(model.length, sub.sizes)) > DIVERGENT * slope
+    return Errors(residual, pull, overall, jnp.where(too_large, primal * slope, jnp.inf))
 
 
 def lowered(sub: Subproblem, errors: Errors, idle: Array, shrink: float) -> Array:
@@ -194,9 +194,9 @@ def lowered(sub: Subproblem, errors: Errors, idle: Array, shrink: float) -> Arra
     wanted = _target(
         sub, jnp.where(idle, jnp.minimum(errors.overall, sub.barrier), errors.overall), shrink
     )
-    squeezed = errors.ceiling > jnp.finfo(wanted.dtype).eps ** 0.75 * sub.unit
+    capped = errors.ceiling > jnp.finfo(wanted.dtype).eps ** 0.75 * sub.unit
     wanted = jnp.minimum(
-        wanted, jnp.where(squeezed, jnp.maximum(errors.ceiling, 0.1 * sub.barrier), jnp.inf)
+        wanted, jnp.where(capped, jnp.maximum(errors.ceiling, 0.1 * sub.barrier), jnp.inf)
     )
     return jnp.where(wanted < 0.5 * sub.barrier, wanted, sub.barrier)
 

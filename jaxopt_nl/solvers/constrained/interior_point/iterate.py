@@ -89,9 +89,9 @@ class Sides:
         gap = at.gap + length * step.gap
         slack = self.of_ineq(gap)
         exact = self.gaps(x, slack)
-        blur = jnp.finfo(x.dtype).eps * jnp.abs(self.join(x, x, slack))
+        rounding = jnp.finfo(x.dtype).eps * jnp.abs(self.join(x, x, slack))
         gap = jnp.where(
-            exact > blur, exact, jnp.minimum(gap, blur + jnp.finfo(x.dtype).tiny ** 0.5)
+            exact > rounding, exact, jnp.minimum(gap, rounding + jnp.finfo(x.dtype).tiny ** 0.5)
         )
         return Iterate(x, gap, at.y + length * step.y, at.z + step.z)
 

@@ -30,7 +30,7 @@ class State(NamedTuple):
     search: Search
     subproblem: Subproblem
     filter: Filter
-    watch: recovery.Watch
+    counters: recovery.Counters
     damping: Array
     shift: Array  # The last inertia correction that was not zero.
     fresh: Array  # Whether the trial begins a subproblem, and so needs only to be finite.
@@ -108,7 +108,9 @@ class InteriorPoint(Solver):
             search=Search(at, at, one, zero, zero, zero, zero, zero, count),
             subproblem=Subproblem(one, one, jnp.ones(rows, x.dtype), span, zero),
             filter=new_filter(zero),
-            watch=recovery.Watch(count, count, count, count, one, jnp.full_like(one, jnp.inf)),
+            counters=recovery.Counters(
+                count, count, count, count, one, jnp.full_like(one, jnp.inf)
+            ),
             damping=zero,
             shift=zero,
             fresh=jnp.asarray(True),
@@ -118,13 +120,14 @@ class InteriorPoint(Solver):
 
     def tick(self, problem: Problem, state: State) -> tuple[State, Report]:
         sides, eps, fresh = Sides(problem), problem.eps, state.fresh
-        search, old, idle = state.search, state.subproblem, state.watch.idle > 0
+        search, old, idle = state.search, state.subproblem, state.counters.idle > 0
 
         # Evaluate the trial, and fit its slacks and multipliers to what was found.
         point, local, secant = self._evaluate(sides, state)
-        new = barrier.remeasure(sides, old, local, fresh, self.barrier * state.watch.caution)
+        level = self.barrier * state.counters.barrier_factor
+        new = barrier.remeasure(sides, old, local, fresh, level)
         local = barrier.relax(sides, new, local, state.trial)
-        push = jnp.minimum(PUSH, 0.1 * state.watch.target)
+        push = jnp.minimum(PUSH, 0.1 * state.counters.target)
         at = barrier.centre(sides, new, local, state.trial, fresh, push)
         damping = search.next_damping(old, state.damping, local.length)
         damping = jnp.where(fresh, _FIRST_DAMPING, damping)
@@ -142,9 +145,8 @@ class InteriorPoint(Solver):
         # Judge it.
         theta, phi = old.merit(local.value, at, errors.residual, logs)
         passes, remember = search.judge(old, state.filter, theta, phi, eps)
-        passes |= search.blurred(old, theta, phi, eps) & (
-            idle | (errors.overall < 0.9 * search.error)
-        )
+        undecided = search.is_within_rounding(old, theta, phi, eps)
+        passes |= undecided & (idle | (errors.overall < 0.9 * search.error))
         finite = jnp.isfinite(local.value + errors.overall + logs)
         escapes = finite & ~passes & ~fresh & search.escapes(old, theta, phi)
         accepted = finite & (passes | escapes | fresh)
@@ -163,40 +165,50 @@ class InteriorPoint(Solver):
         past = select(renew, new_filter(theta), past)
 
         # The Newton step from an accepted point; from a refused one, its correction.
-        way = newton.direction(sides, sub, local, at, errors, damping, state.shift, accepted)
-        longest = jnp.minimum(way.longest, search.reach(at.x, way.step.x, local.units, fresh))
-        at = at._replace(y=jnp.where(way.runaway, 0.0, at.y))
-        switch = switching_length(theta, -way.slope / sub.unit)
+        direction = newton.direction(sides, sub, local, at, errors, damping, state.shift, accepted)
+        reach = search.reach(at.x, direction.step.x, local.units, fresh)
+        longest = jnp.minimum(direction.longest, reach)
+        at = at._replace(y=jnp.where(direction.diverged, 0.0, at.y))
+        switch = switching_length(theta, -direction.slope / sub.unit)
         onward = Search(
-            at, way.step, longest, theta, phi, errors.overall, way.slope, switch, jnp.int32(0)
+            at,
+            direction.step,
+            longest,
+            theta,
+            phi,
+            errors.overall,
+            direction.slope,
+            switch,
+            jnp.int32(0),
         )
         stepped = accepted & ~fresh
-        watch = select(
-            stepped, state.watch.after_step(sub, search, onward, way.shift, eps), state.watch
-        )
+        counted = state.counters.after_step(sub, search, onward, direction.shift, eps)
+        counters = select(stepped, counted, state.counters)
         search = select(accepted, onward, search.retreat(correcting))
 
         growth = jnp.max(jnp.abs(search.base.x) / jnp.maximum(jnp.abs(state.start), state.units))
-        turn = recovery.decide(sub, search, watch, stepped, growth, eps)
+        decision = recovery.decide(sub, search, counters, stepped, growth, eps)
         search = select(
-            turn.fresh, recovery.reopen(sides, search, turn, state.start, local.length), search
+            decision.fresh,
+            recovery.reopen(sides, search, decision, state.start, local.length),
+            search,
         )
-        chosen = select(correcting & ~turn.fresh, onward, search)
+        chosen = select(correcting & ~decision.fresh, onward, search)
         following = State(
             start=state.start,
             units=jnp.where(accepted, local.units, state.units),
             trial=sides.advance(chosen.base, chosen.step, chosen.length),
             search=search,
-            subproblem=sub._replace(entry=turn.entry),
+            subproblem=sub._replace(entry=decision.entry),
             filter=past,
-            watch=turn.watch,
+            counters=decision.counters,
             damping=damping,
-            shift=jnp.where(accepted & (way.shift > 0), way.shift, state.shift),
-            fresh=turn.fresh | (fresh & ~finite),
+            shift=jnp.where(accepted & (direction.shift > 0), direction.shift, state.shift),
+            fresh=decision.fresh | (fresh & ~finite),
             warm=None if state.warm is None else jnp.asarray(False),
             secant=None if secant is None else select(accepted, secant, state.secant),
         )
-        return following, Report(point, accepted, turn.stop, duals)
+        return following, Report(point, accepted, decision.stop, duals)
 
     def _evaluate(
         self, sides: Sides, state: State

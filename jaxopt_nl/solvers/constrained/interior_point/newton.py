@@ -15,10 +15,10 @@ from jaxopt_nl.linalg.dense import max_abs
 from jaxopt_nl.linalg.matrix import add_diagonal
 from jaxopt_nl.parts import kkt
 from jaxopt_nl.solvers.constrained.interior_point.barrier import (
-    RUNAWAY,
+    DIVERGENT,
     Errors,
     Subproblem,
-    steepness,
+    gradient_size,
 )
 from jaxopt_nl.solvers.constrained.interior_point.iterate import Iterate, Sides, to_boundary
 from jaxopt_nl.solvers.constrained.interior_point.model import Model
@@ -32,7 +32,7 @@ class Direction(NamedTuple):
         longest: The most of it that may be taken.
         slope: The derivative of the barrier function along it.
         shift: What the inertia correction added, or 0.
-        runaway: Whether the multipliers of the equalities are huge and best forgotten. Rows that
+        diverged: Whether the multipliers of the equalities are huge and should be reset. Rows that
             nearly conflict produce those, and through the Hessian they feed their own growth.
     """
 
@@ -40,7 +40,7 @@ class Direction(NamedTuple):
     longest: Array
     slope: Array
     shift: Array
-    runaway: Array
+    diverged: Array
 
 
 def direction(
@@ -61,7 +61,7 @@ def direction(
     slack, z_slack = sides.of_ineq(at.gap), sides.of_ineq(at.z)
     metric = sub.unit / model.length / model.length
     damping = damping + jnp.where(sub.restoring, sub.barrier / sub.unit, 0.0)
-    diagonal = sides.onto_x(at.z / at.gap, upper_sign=1) + sub.tether + damping * metric
+    diagonal = sides.onto_x(at.z / at.gap, upper_sign=1) + sub.ridge + damping * metric
     system = kkt.factorize(
         add_diagonal(model.hessian, jnp.where(sides.free, diagonal, metric)),
         model.jacobian,
@@ -71,29 +71,30 @@ def direction(
         last_shift,
     )
 
-    repulsion = jnp.where(sides.present, sub.barrier / at.gap, 0.0)
-    gradient = jnp.where(sides.free, model.gradient + sub.tether * at.x, 0.0)
+    barrier_slope = jnp.where(sides.present, sub.barrier / at.gap, 0.0)
+    gradient = jnp.where(sides.free, model.gradient + sub.ridge * at.x, 0.0)
     off_centre = jnp.where(sides.present & whole, sub.barrier - at.gap * at.z, 0.0)
     rows = errors.residual + sub.softness * jnp.concatenate([at.y, z_slack])
     dx, dy = system.solve(
-        jnp.where(whole, errors.pull + sides.onto_x(repulsion) - gradient, 0.0),
+        jnp.where(whole, errors.pull + sides.onto_x(barrier_slope) - gradient, 0.0),
         jnp.concatenate([no_eq, sides.of_ineq(off_centre) / z_slack]) - rows,
     )
     ds = (sides.of_ineq(off_centre) - slack * dy[m_eq:]) / z_slack
     dgap = jnp.where(sides.present, sides.join(dx, -dx, ds), 0.0)
     dz = (off_centre - at.z * dgap) / at.gap
 
-    excess = max_abs(at.y * sub.sizes[:m_eq]) / steepness(sub, model)
+    excess = max_abs(at.y * sub.sizes[:m_eq]) / gradient_size(sub, model)
     # Multipliers that have brought μ this low are right, and a shift is the work of rounding.
     suspect = (system.shift > 0) & (sub.barrier > eps**0.5 * sub.unit)
-    runaway = ((excess > RUNAWAY) & suspect) | (excess > eps**-0.6)
-    runaway &= ~sub.restoring
-    dy = jnp.where(runaway, 0.0, dy[:m_eq])
+    diverged = ((excess > DIVERGENT) & suspect) | (excess > eps**-0.6)
+    diverged &= ~sub.restoring
+    dy = jnp.where(diverged, 0.0, dy[:m_eq])
 
     fraction = jnp.clip(1 - sub.barrier / sub.unit, 0.99, 1 - 100 * eps)
     longest = to_boundary(at.gap, dgap, fraction)
     step = Iterate(dx, dgap, dy, to_boundary(at.z, dz, fraction) * dz)
     change = model.jacobian @ dx - jnp.concatenate([no_eq, ds])
     penalty = jnp.where(sub.restoring, errors.residual / sub.softness, 0.0)
-    slope = jnp.concatenate([gradient, -repulsion, penalty]) @ jnp.concatenate([dx, dgap, change])
-    return Direction(step, longest, slope, system.shift, runaway)
+    gradients = jnp.concatenate([gradient, -barrier_slope, penalty])
+    slope = gradients @ jnp.concatenate([dx, dgap, change])
+    return Direction(step, longest, slope, system.shift, diverged)

@@ -59,21 +59,20 @@ class Search(NamedTuple):
         armijo = phi - self.merit <= _ARMIJO * self.length * self.slope
         progress = (theta <= below) | (phi <= under)
         passes = jnp.where(switching & (self.violation <= NEARLY_FEASIBLE), armijo, progress)
-        passes &= past.accepts(theta, phi) & self._is_tame(sub, phi)
+        passes &= past.accepts(theta, phi) & self._is_moderate(sub, phi)
         remember = ~(switching & armijo) & self.infeasible(eps)
         return jnp.where(sub.restoring, armijo, passes), remember
 
     def escapes(self, sub: Subproblem, theta: Array, phi: Array) -> Array:
         """Whether a shortened step may pass a filter that bars it, since it cuts θ by a tenth.
 
-        Old pairs can wall in an infeasible iterate, and ever shorter steps would creep up to that
-        wall. The price is a new filter whose ceiling is the θ left behind, so escapes that went on
-        for ever would drive θ to 0.
+        Old pairs can block every step from an infeasible iterate but ever shorter ones. An escape
+        resets the filter, with the old θ as its ceiling, so endless escapes would drive θ to 0.
         """
         cuts = (theta < 0.9 * self.violation) & (self.violation > NEARLY_FEASIBLE)
-        return cuts & (self.trials > CORRECTIONS) & ~sub.restoring & self._is_tame(sub, phi)
+        return cuts & (self.trials > CORRECTIONS) & ~sub.restoring & self._is_moderate(sub, phi)
 
-    def _is_tame(self, sub: Subproblem, phi: Array) -> Array:
+    def _is_moderate(self, sub: Subproblem, phi: Array) -> Array:
         return phi - self.merit <= _BLOWUP * jnp.maximum(sub.unit, abs(self.merit))
 
     def margins(self, sub: Subproblem) -> tuple[Array, Array]:
@@ -90,10 +89,10 @@ class Search(NamedTuple):
         limit = _REACH * jnp.where(fresh, 1.0, jnp.maximum(0.2 * last, 1.0) ** 3)
         return limit / max_abs(dx / jnp.maximum(abs(x), least))
 
-    def blurred(self, sub: Subproblem, theta: Array, phi: Array, eps: float) -> Array:
+    def is_within_rounding(self, sub: Subproblem, theta: Array, phi: Array, eps: float) -> Array:
         """Whether rounding may be what decides `judge`, so that the error is the better guide.
 
-        Mending a violation moves φ by that times its multiplier, however small the step.
+        Removing a violation moves φ by that times its multiplier, however small the step.
         """
         worth = jnp.maximum(sub.unit, max_abs(self.base.y * sub.sizes[: self.base.y.size]))
         flat = jnp.maximum(abs(self.slope), phi - self.merit) <= eps**0.5 * worth

@@ -1,4 +1,4 @@
-"""Telling a solve that has come to rest from one whose progress f no longer shows."""
+"""Telling a solve that has stagnated from one whose progress is too small for f to show."""
 
 from typing import Any, NamedTuple
 
@@ -8,8 +8,8 @@ from jax import Array
 from jaxopt_nl.linalg.control import select
 
 
-class Pace(NamedTuple):
-    """Counts the steps that have neither lowered f in all nor found a smaller first-order error.
+class Stagnation(NamedTuple):
+    """Counts the latest steps that have neither lowered f, taken together, nor the least error.
 
     Attributes:
         value: f before those steps.
@@ -22,14 +22,14 @@ class Pace(NamedTuple):
     steps: Array
 
     @classmethod
-    def first(cls, dtype: Any) -> "Pace":
+    def first(cls, dtype: Any) -> "Stagnation":
         """Before the first point."""
         unknown = jnp.asarray(jnp.inf, dtype)
         return cls(unknown, unknown, jnp.int32(0))
 
-    def after(self, value: Array, error: Array, margin: Array | float = 0.0) -> "Pace":
-        """After a step to a point with this f and error. A fall of at most `margin` is none."""
+    def after(self, value: Array, error: Array, margin: Array | float = 0.0) -> "Stagnation":
+        """After a step to a point with this f and error. f must fall by over `margin`."""
         gains = (value < self.value - margin) | (error < self.error)
         lowest = jnp.minimum(value, self.value)
         value, steps = select(gains, (lowest, jnp.int32(0)), (self.value, self.steps + 1))
-        return Pace(value, jnp.minimum(error, self.error), steps)
+        return Stagnation(value, jnp.minimum(error, self.error), steps)
