@@ -1,6 +1,6 @@
 """Nonlinear optimization for JAX: batched, differentiable, constrained and honest about failure."""
 
-from jaxopt_nl import linalg, models, plot, scipy
+from jaxopt_nl import linalg, models, plot, prox, scipy
 from jaxopt_nl.api.batch import batch
 from jaxopt_nl.api.blank import blank_solution
 from jaxopt_nl.api.certify import certify
@@ -54,6 +54,8 @@ from jaxopt_nl.solvers.equations.gauss_newton import GaussNewton
 from jaxopt_nl.solvers.equations.levenberg_marquardt import LevenbergMarquardt
 from jaxopt_nl.solvers.equations.newton_krylov import NewtonKrylov
 from jaxopt_nl.solvers.equations.newton_raphson import NewtonRaphson
+from jaxopt_nl.solvers.proximal.gradient import ProximalGradient
+from jaxopt_nl.solvers.proximal.newton import ProximalNewton
 from jaxopt_nl.solvers.quadratic.active_set import ActiveSetQP
 from jaxopt_nl.solvers.quadratic.dual_active_set import DualActiveSetQP
 from jaxopt_nl.solvers.quadratic.equality import EqualityQP
@@ -130,6 +132,8 @@ __all__ = [
     "PrimalDualActiveSetQP",
     "Problem",
     "ProfileInterval",
+    "ProximalGradient",
+    "ProximalNewton",
     "QuadraticPenalty",
     "QuasiNewton",
     "Report",
@@ -169,6 +173,7 @@ __all__ = [
     "print_iterate",
     "profile_interval",
     "propagate",
+    "prox",
     "root",
     "scipy",
     "solve_lp",

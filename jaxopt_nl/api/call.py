@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_nl.api import checks, debugging, names, observations, replay
+from jaxopt_nl.api import checks, debugging, names, observations, regularizers, replay
 from jaxopt_nl.api.bounds import Sides, check_fixed, is_number_list, read_bounds
 from jaxopt_nl.api.cache import wrap
 from jaxopt_nl.api.columns import as_numbers, as_parameters, is_column, refuse_dates, unmasked
 from jaxopt_nl.api.fit_solution import Estimator
 from jaxopt_nl.api.survey import FEW_UNKNOWNS
+from jaxopt_nl.engine.composite import Composite
 from jaxopt_nl.engine.layout import Layout
 from jaxopt_nl.engine.losses import LOSSES, Named
 from jaxopt_nl.engine.problem import Kind
@@ -50,6 +51,7 @@ class Call:
     fixed: Any
     eq: Any
     ineq: Any
+    regularizer: Composite | None
     quadratic: Any
     loss: Any
     f_scale: Any
@@ -72,6 +74,7 @@ def describe(
     fixed: Any = None,
     eq: Any = None,
     ineq: Any = None,
+    regularizer: Any = None,
     quadratic: Any = None,
     loss: Any = "linear",
     f_scale: Any = 1.0,
@@ -98,6 +101,12 @@ def describe(
     held = None
     if fixed := names.listed("fixed", fixed):
         check_fixed(held := names.chosen("fixed", fixed, x0), sides, x0)
+    terms = None if regularizer is None else regularizers.read(regularizer, x0, sides, held)
+    if terms is not None and (eq is not None or ineq is not None):
+        raise ValueError(
+            f"regularizer does not combine with {'ineq' if eq is None else 'eq'}: write its set as "
+            "constraints too, or add the constraints to the function as a penalty."
+        )
     fun, eq, ineq = unmasked("The data of a function", (fun, eq, ineq))
     max_steps = checks.step_limit(max_steps)
     if checks.flag("history", history) and not checks.is_concrete(max_steps):
@@ -115,6 +124,7 @@ def describe(
         fixed=held,
         eq=checks.function("eq", eq),
         ineq=checks.function("ineq", ineq),
+        regularizer=terms,
         quadratic=quadratic,
         f_scale=checks.positive("f_scale", f_scale),
         solver=checks.solver(solver),

@@ -70,7 +70,10 @@ class _Given(Solver):
 
     def tick(self, problem: Problem, state: tuple[Array, Duals]) -> tuple[Any, Report]:
         x, duals = state
-        return state, Report(problem.evaluate(x), stop=stop_if((True, Status.STALLED)), duals=duals)
+        point = problem.evaluate(x)
+        if problem.regularizer is not None:
+            point = point._replace(value=point.value + problem.regularizer.value(x))
+        return state, Report(point, stop=stop_if((True, Status.STALLED)), duals=duals)
 
 
 def _certified(call: Call) -> Solution:

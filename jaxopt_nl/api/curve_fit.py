@@ -36,6 +36,7 @@ def curve_fit(
     absolute_sigma: bool = False,
     bounds: Any = None,
     fixed: Any = None,
+    regularizer: Any = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     loss: Loss | Literal["poisson"] = "linear",
     f_scale: ArrayLike = 1.0,

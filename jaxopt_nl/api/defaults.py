@@ -5,6 +5,7 @@ from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.solvers.bounded import default as bounded
 from jaxopt_nl.solvers.constrained import default as constrained
 from jaxopt_nl.solvers.equations import default as equations
+from jaxopt_nl.solvers.proximal import default as proximal
 from jaxopt_nl.solvers.quadratic import default as quadratic
 from jaxopt_nl.solvers.unconstrained import default as unconstrained
 
@@ -13,6 +14,8 @@ def choose(problem: Problem) -> Solver:
     """The default solver: the family follows from the kind, the member from the size."""
     if problem.kind is Kind.QP:
         return quadratic.choose(problem)
+    if problem.regularizer is not None:
+        return proximal.choose(problem)
     if problem.constrained:
         return constrained.choose(problem)
     if problem.has_residual:

@@ -27,6 +27,7 @@ def maximum_likelihood(
     fixed: Any = None,
     eq: Callable[..., Any] | None = None,
     ineq: Callable[..., Any] | None = None,
+    regularizer: Any = None,
     solver: Solver | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,

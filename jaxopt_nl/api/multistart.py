@@ -15,7 +15,7 @@ from jaxopt_nl.api import checks
 from jaxopt_nl.api.cache import Static, call_compiled, unwrap, wrap
 from jaxopt_nl.api.call import Call, describe, readings
 from jaxopt_nl.api.columns import unmasked
-from jaxopt_nl.api.prepare import conclude, prepare
+from jaxopt_nl.api.prepare import conclude, feasible, prepare
 from jaxopt_nl.engine.layout import Layout, is_numeric
 from jaxopt_nl.engine.loop import Outcome
 from jaxopt_nl.engine.losses import Loss
@@ -64,6 +64,7 @@ def multistart(
     fixed: Any = None,
     eq: Callable[..., Any] | None = None,
     ineq: Callable[..., Any] | None = None,
+    regularizer: Any = None,
     loss: Loss = "linear",
     f_scale: ArrayLike = 1.0,
     solver: Solver | None = None,
@@ -102,7 +103,7 @@ def multistart(
         >>> print(best.fun.round(6), best.runs.fun[0].round(2), best.runs.x.shape)
         0.0 34.32 (64, 2)
     """
-    _check_kind(kind, eq, ineq, loss, f_scale)
+    _check_kind(kind, (eq, ineq, regularizer), loss, f_scale)
     if key is None:
         if samples is not None:
             raise ValueError("samples needs a key to draw with: pass key=jax.random.key(0).")
@@ -119,6 +120,7 @@ def multistart(
         fixed=fixed,
         eq=eq,
         ineq=ineq,
+        regularizer=regularizer,
         loss=loss,
         f_scale=f_scale,
         solver=solver,
@@ -140,7 +142,7 @@ def _search(request: tuple[Call, list[Array] | None, Array, int]) -> MultistartS
         starts = _latin_hypercube(problem, machine.start.x, key, samples)
     else:
         starts = jax.vmap(lambda one: Layout.of(one).flatten(one, problem.dtype))(given)
-    starts = jax.vmap(problem.project)(starts)
+    starts = jax.vmap(lambda x: feasible(problem, x))(starts)
 
     def run(x: Array) -> Outcome:
         return pool.run(dataclasses.replace(machine, start=machine.start._replace(x=x)))
@@ -175,11 +177,11 @@ def _rank(problem: Problem, outcomes: Outcome) -> Array:
     return jnp.lexsort((~success, measure, ~feasible, ~usable)).astype(jnp.int32)
 
 
-def _check_kind(kind: Any, eq: Any, ineq: Any, loss: Any, f_scale: Any) -> None:
+def _check_kind(kind: Any, terms: tuple[Any, ...], loss: Any, f_scale: Any) -> None:
     if not isinstance(kind, str) or kind not in _KINDS:
         raise ValueError(f"kind must be one of {', '.join(map(repr, _KINDS))}, not {kind!r}.")
-    if kind == "root" and (eq is not None or ineq is not None):
-        raise ValueError("kind='root' takes no eq or ineq: use kind='least_squares'.")
+    if kind == "root" and any(term is not None for term in terms):
+        raise ValueError("kind='root' takes no eq, ineq or regularizer: use kind='least_squares'.")
     robust = loss != "linear" or not (isinstance(f_scale, numbers.Real) and f_scale == 1)
     if robust and kind != "least_squares":
         raise ValueError(f"loss and f_scale are for kind='least_squares', not {kind!r}.")

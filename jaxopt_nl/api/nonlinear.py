@@ -23,6 +23,7 @@ def minimize(
     fixed: Any = None,
     eq: Callable[..., Any] | None = None,
     ineq: Callable[..., Any] | None = None,
+    regularizer: Any = None,
     solver: Solver | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
@@ -49,6 +50,9 @@ def minimize(
         fixed: The names of the unknowns to hold at their values in `x0`; for an array, indices.
         eq: Equality constraints `eq(x, *args) = 0`, returning an array or a pytree.
         ineq: Inequality constraints `ineq(x, *args) >= 0`, likewise.
+        regularizer: A penalty that is added to f, or a set that x must lie in: a term of `nl.prox`.
+            A dictionary by name, or a pytree like `x0`, gives terms to parts of x, as in
+            `{"weights": nl.prox.l1(0.1)}`. It combines with bounds, but not with `eq` or `ineq`.
         solver: The method, such as `nl.LBFGS(memory=20)`. None chooses by kind and size.
         tol: The largest first-order error and violation to accept. The default is 1e-8 in
             float64 and 1e-5 in float32. An error that rounding cannot reduce is accepted too.
@@ -81,6 +85,7 @@ def least_squares(
     fixed: Any = None,
     eq: Callable[..., Any] | None = None,
     ineq: Callable[..., Any] | None = None,
+    regularizer: Any = None,
     loss: Loss = "linear",
     f_scale: ArrayLike = 1.0,
     solver: Solver | None = None,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_nl.api import checks, debugging, defaults, machines, meshes
+from jaxopt_nl.api import checks, debugging, defaults, machines, meshes, regularizers
 from jaxopt_nl.api.cache import call_compiled, unwrap
 from jaxopt_nl.api.call import Call, function_name, readings
 from jaxopt_nl.api.functions import flatten_function
@@ -154,6 +154,7 @@ def flat_problem(call: Call, layout: Layout, x0: Array) -> tuple[Problem, dict[s
         lower = jnp.where(call.fixed & ~(x0 < lower), x0, lower)
         upper = jnp.where(call.fixed & ~(x0 > upper), x0, upper)
     tol = defaults.tolerance(call.kind, eps) if call.tol is None else call.tol
+    bounded, terms = call.bounds is not None or call.fixed is not None, call.regularizer
     problem = Problem(
         kind=call.kind,
         n=layout.size,
@@ -161,7 +162,7 @@ def flat_problem(call: Call, layout: Layout, x0: Array) -> tuple[Problem, dict[s
         m_residual=0 if call.kind is Kind.MINIMIZE else sizes.get("fun", 0),
         m_eq=sizes.get("eq", 0),
         m_ineq=sizes.get("ineq", 0),
-        bounded=call.bounds is not None or call.fixed is not None,
+        bounded=bounded,
         eps=eps,
         loss=_flat_loss(call.loss, sizes.get("fun", 0), dtype),
         f_scale=jnp.asarray(call.f_scale, dtype),
@@ -171,6 +172,7 @@ def flat_problem(call: Call, layout: Layout, x0: Array) -> tuple[Problem, dict[s
         function=functions.get("fun"),
         eq_function=functions.get("eq"),
         ineq_function=functions.get("ineq"),
+        regularizer=terms and regularizers.placed(terms, x0, (lower, upper) if bounded else None),
         given_quadratic=quadratic,
     )
     return problem, layouts
@@ -214,6 +216,7 @@ def _check_fit(solver: Solver, problem: Problem, fixed: bool) -> None:
         doors = " and ".join(sorted(kind.value for kind in solver.kinds))
         raise ValueError(f"solver={name} is for {doors}, not for {problem.kind.value}.")
     given = {"bounds": problem.bounded, "eq": problem.m_eq, "ineq": problem.m_ineq}
+    given["regularizer"] = problem.regularizer is not None
     refused = [what for what, present in given.items() if present and what not in solver.supports]
     if refused:
         able = type(defaults.choose(problem)).__name__
@@ -223,10 +226,19 @@ def _check_fit(solver: Solver, problem: Problem, fixed: bool) -> None:
         )
 
 
+def feasible(problem: Problem, x: Array) -> Array:
+    """The nearest point within the bounds, and within the sets of a regularizer."""
+    if problem.regularizer is None:
+        return problem.project(x)
+    with jax.default_matmul_precision("highest"):
+        terms, x = jax.lax.stop_gradient((problem.regularizer, x))
+        return terms.into_domain(x, jnp.ones_like(x))
+
+
 def _start(call: Call, problem: Problem, layouts: dict[str, Layout], x0: Array) -> Start:
     zero, duals = jnp.zeros_like(x0), errors.no_duals(problem)
     if call.warm_start is None:
-        return Start(problem.project(x0), duals, zero, zero, warm=False)
+        return Start(feasible(problem, x0), duals, zero, zero, warm=False)
     x, multipliers = call.warm_start
 
     def flat(name: str, tree: Any, layout: Layout | None, otherwise: Array) -> Array:
@@ -242,7 +254,7 @@ def _start(call: Call, problem: Problem, layouts: dict[str, Layout], x0: Array) 
         return jnp.where(jnp.all(jnp.isfinite(values)), values, otherwise)
 
     return Start(
-        problem.project(flat("x", x, problem.layout, x0)),
+        feasible(problem, flat("x", x, problem.layout, x0)),
         Duals(
             flat("multipliers.eq", multipliers.eq, layouts.get("eq"), duals.eq),
             flat("multipliers.ineq", multipliers.ineq, layouts.get("ineq"), duals.ineq),

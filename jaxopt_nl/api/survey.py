@@ -113,7 +113,7 @@ def _wish(problem: Problem, solver: Solver | None) -> bool | Sparsity | None:
     if solver is not None:
         return solver._sparse_option()
     factored = problem.constrained or problem.has_residual or problem.kind is Kind.QP
-    return None if factored else False
+    return None if factored and problem.regularizer is None else False
 
 
 def _derivatives(problem: Problem, solver: Solver | None) -> dict[str, int]:

@@ -49,17 +49,20 @@ class Remarks(NamedTuple):
         criterion: The one that failed.
         unknowns: Those that it concerns, or that a flat direction moves.
         loose: Which unknowns no bound holds, then which rows hold. Empty without inequalities.
+        curvature: Under a regularizer, the scale of f's curvature in each unknown. Otherwise empty.
     """
 
     criterion: Array
     unknowns: Array
     loose: Array
+    curvature: Array
 
     @classmethod
     def of(cls, problem: Problem, criterion: Array, unknowns: Array, *face: Array) -> "Remarks":
         """The remarks, with the two parts of `loose`."""
-        loose = jnp.concatenate(face)
-        return cls(criterion, unknowns, loose if problem.bounded or problem.m_ineq else loose[:0])
+        loose, regularized = jnp.concatenate(face), problem.regularizer is not None
+        loose = loose if (problem.bounded or problem.m_ineq) and not regularized else loose[:0]
+        return cls(criterion, unknowns, loose, jnp.zeros(problem.n * regularized, problem.dtype))
 
     @classmethod
     def none(cls, problem: Problem) -> "Remarks":
@@ -236,7 +239,8 @@ class Machine:
             progress.was_feasible,
         )
         status, moved, best, remarks, lower = self.certify(self.problem, self.solver, candidate)
-        steps, evals = (count + moved.astype(jnp.int32) for count in outcome[1:3])
+        counted = (moved & candidate.movable).astype(jnp.int32)
+        steps, evals = outcome.steps + counted, outcome.evals + counted
         spent = is_any(status, Status.RUNNING) & (steps >= self.max_steps)
         history = self._observe(outcome.history, Iterate(steps, evals, *best[:4]), moved)
         status = jnp.where(spent & moved, int(Status.MAX_STEPS), status)
@@ -365,7 +369,11 @@ class Machine:
             return jnp.asarray(False)
         # Without the barrier XLA folds this at compile time, very slowly for long constants.
         lower, upper = jax.lax.optimization_barrier((self.problem.lower, self.problem.upper))
-        return jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
+        crossed = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
+        if (terms := self.problem.regularizer) is not None:  # They may also miss its set.
+            zero = jnp.zeros_like(lower)
+            crossed |= jnp.any(jnp.isnan(terms.into_domain(zero, zero + 1)))
+        return crossed
 
     def _observe(
         self, history: Iterate | None, iterate: Iterate, accepted: Array

@@ -37,6 +37,11 @@ class Options:
             value = getattr(self, name)
             raise ValueError(f"{type(self).__name__}: {name} must be {wanted}, not {value!r}.")
 
+    @staticmethod
+    def _is_traced(leaf: Any) -> bool:
+        """Whether a leaf makes the field that holds it a child."""
+        return isinstance(leaf, jax.Array | np.ndarray)
+
 
 @functools.cache
 def _annotations(cls: type) -> dict[str, Any]:
@@ -64,15 +69,13 @@ def _unmet(value: Any, annotation: Any) -> str | None:
     return None
 
 
-def _is_child(value: Any) -> bool:
-    leaves = jax.tree.leaves(value)
-    return isinstance(value, Options) or any(isinstance(v, jax.Array | np.ndarray) for v in leaves)
-
-
 def _flatten(options: Any) -> tuple[list[Any], Any]:
+    def is_child(value: Any) -> bool:
+        return isinstance(value, Options) or any(map(options._is_traced, jax.tree.leaves(value)))
+
     fields = dict(vars(options))
     # A transformation may fill the children with placeholders; they stay children.
-    names = fields.pop("_children", None) or tuple(k for k, v in fields.items() if _is_child(v))
+    names = fields.pop("_children", None) or tuple(k for k, v in fields.items() if is_child(v))
     return [fields.pop(name) for name in names], (names, tuple(fields.items()))
 
 

@@ -115,6 +115,7 @@ class Problem:
     minibatch_objective: Any = None  # (x, rows) -> the objective on those rows of the data
     eq_function: Any = None
     ineq_function: Any = None
+    regularizer: Any = None  # A `Composite`, which `objective` leaves out.
     given_quadratic: Quadratic | None = None
     is_normal: bool = _static(False)  # Whether `given_quadratic` is in normal form.
     structure: Any = _static(None)  # A `Structure`, if the solver's matrices are sparse.

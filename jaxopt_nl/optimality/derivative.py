@@ -20,6 +20,7 @@ from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.engine.status import Criterion, Status, is_any
 from jaxopt_nl.linalg.control import guard, vary, varying_axes
 from jaxopt_nl.optimality import sensitivity
+from jaxopt_nl.optimality.chart import Chart
 from jaxopt_nl.optimality.conditions import Conditions, is_fit, is_square_root, split
 from jaxopt_nl.optimality.expansion import expand
 from jaxopt_nl.optimality.model import SMALL, Face, LocalModel
@@ -51,7 +52,7 @@ def answer(
     success = certified & ~is_any(remarks.criterion, Criterion.DEGENERATE)
     if options.unconverged:
         success = jnp.isfinite(best.value + best.optimality + best.violation)
-    fixed = lax.stop_gradient((best, success, options, certified, remarks.loose))
+    fixed = lax.stop_gradient((best, success, options, certified, remarks.loose, remarks.curvature))
     leaves, structure = jax.tree.flatten((problem, *fixed))
 
     @jax.custom_jvp
@@ -62,18 +63,24 @@ def answer(
         return jax.tree.map(lambda leaf: jnp.where(success, leaf, leaf), found)
 
     def rule(leaves: Sequence[Array], tangents: Sequence[Any]) -> tuple[Answer, Answer]:
-        problem, best, success, options, certified, loose = jax.tree.unflatten(structure, leaves)
-        found, moving = solved(*leaves), moving_indices(tangents)
+        problem, best, success, options, certified, loose, curvature = structure.unflatten(leaves)
+        found, moving, chart = solved(*leaves), moving_indices(tangents), None
 
         def gate(tangent: Any) -> Any:
             # Applied on the way in and on the way out, it stops a NaN in either mode.
             return tangent if tangent.dtype == jax.dtypes.float0 else guard(success, tangent, 0)
 
+        def given(data: list[Array]) -> Problem:
+            return structure.unflatten(replaced(leaves, moving, data))[0]
+
         def problem_with(data: list[Array]) -> Problem:
-            return jax.tree.unflatten(structure, replaced(leaves, moving, data))[0]
+            return given(data) if chart is None else chart.smooth(given(data))
 
         data, change = [leaves[i] for i in moving], [tangents[i] for i in moving]
         with jax.default_matmul_precision("highest"):
+            if problem.regularizer is not None:
+                chart = Chart.at(problem, found.x, curvature)
+                problem = chart.smooth(problem)
             z = jnp.concatenate([found.x, *found.duals])
             known = lax.stop_gradient(problem)
             model = functools.partial(_model, known, best, direct, certified, loose)
@@ -108,7 +115,9 @@ def answer(
             )
 
             def outputs(z: Array, data: list[Array]) -> Answer:
-                return _outputs(problem_with(data), z, best, on_lower, free)
+                if chart is not None:
+                    return _charted_outputs(given(data), chart, z, best)
+                return _outputs(given(data), z, best, on_lower, free)
 
             total = gated(lambda along: jax.jvp(outputs, (z, data), (dz, along))[1], change, gate)
             total = jax.tree.map(gate, total)
@@ -169,6 +178,18 @@ def _outputs(problem: Problem, z: Array, best: Best, on_lower: Array, free: Arra
     force = jnp.where(free[: problem.n], 0.0, jax.grad(problem.lagrangian)(x, duals))
     return result._replace(
         lower=jnp.where(on_lower, force, 0), upper=jnp.where(on_lower, 0, -force)
+    )
+
+
+def _charted_outputs(problem: Problem, chart: Chart, u: Array, best: Best) -> Answer:
+    """Likewise under a regularizer, as a function of the point in the chart."""
+    x, penalty = chart.point(problem, u)
+    result = _answer(problem, x, best.duals, u[:0], problem.objective(x) + penalty)
+    if not problem.bounded:
+        return result
+    force = chart.bound_forces(problem, u)
+    return result._replace(
+        lower=jnp.where(best.force > 0, force, 0), upper=jnp.where(best.force < 0, -force, 0)
     )
 
 

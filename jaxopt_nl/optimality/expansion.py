@@ -42,6 +42,7 @@ class Expansion(NamedTuple):
         source: For a residual without constraints, the problem in the user's units.
         raw: That residual.
         weights: Those that its loss gives to the rows of `jacobian`.
+        work: The size of terms that are known to cancel within f.
     """
 
     problem: Problem
@@ -57,6 +58,7 @@ class Expansion(NamedTuple):
     source: Any = None
     raw: Any = None
     weights: Any = 1.0
+    work: Any = 0.0
 
 
 def expand(problem: Problem, x: Array, duals: Duals, stored: bool) -> Expansion:

@@ -39,9 +39,8 @@ def is_factored(problem: Problem, solver: Solver) -> bool:
 
 def is_underdetermined(problem: Problem) -> bool:
     """Whether a residual has so few rows that it is factored on their span."""
-    return (
-        not problem.constrained and problem.has_residual and is_wide(problem.m_residual, problem.n)
-    )
+    plain = problem.has_residual and not problem.constrained and problem.regularizer is None
+    return plain and is_wide(problem.m_residual, problem.n)
 
 
 class Face(NamedTuple):
@@ -111,7 +110,7 @@ class LocalModel:
         blur = jnp.sqrt(jnp.abs(at.value) / 2) * gains
         blur = blur + pulls if problem.constrained else blur
         reach = jnp.maximum(jnp.abs(x), terms / curvature)
-        noise = _noise(problem, problem.eps * norm(gains * x), at.value)
+        noise = _noise(expansion, problem.eps * norm(gains * x), at.value)
         return cls(expansion, terms, curvature, compliance, face, reach, blur, gains, noise)
 
     def __post_init__(self) -> None:
@@ -223,12 +222,12 @@ class LocalModel:
 
     def noise_at(self, x: Array, value: Array) -> Array:
         """The rounding error of f: its own, and what rounding the terms of x inside it adds."""
-        return _noise(self.problem, self.spread(x), value)
+        return _noise(self.expansion, self.spread(x), value)
 
 
-def _noise(problem: Problem, spread: Array, value: Array) -> Array:
-    size = jnp.abs(value)
-    return 4 * problem.eps * size + 0.5 * spread * (jnp.sqrt(2 * size) + spread)
+def _noise(expansion: Expansion, spread: Array, value: Array) -> Array:
+    size, eps = jnp.abs(value), expansion.problem.eps
+    return 4 * eps * (size + expansion.work) + 0.5 * spread * (jnp.sqrt(2 * size) + spread)
 
 
 def _costless(problem: Problem, x: Array, force: Array, pulls: Array) -> Array:

@@ -1,6 +1,8 @@
 """The test behind `SUCCESS`: examine a candidate, and correct it for as long as that helps."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +15,7 @@ from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.engine.status import Criterion, Status, is_any, stop_if
 from jaxopt_nl.linalg.control import select, while_loop, zeros_like_result
 from jaxopt_nl.optimality import criteria, ladder, newton, polish, rays
+from jaxopt_nl.optimality.chart import Chart, curvatures, descended
 from jaxopt_nl.optimality.criteria import Series
 from jaxopt_nl.optimality.expansion import expand, needs_no_transpose, restored
 from jaxopt_nl.optimality.model import LocalModel, is_factored
@@ -28,6 +31,8 @@ class _Site(NamedTuple):
         start: Where the solve began.
         height: How far f has fallen since; at least √tol of f.
         local: Whether Newton's method may finish the solve from here.
+        restore: From evidence in the model's terms to the user's.
+        shown: Whether the face of a regularizer can be told.
     """
 
     model: LocalModel
@@ -38,6 +43,8 @@ class _Site(NamedTuple):
     within: Array
     moderate: Array
     local: Array
+    restore: Callable[[Evidence], Evidence]
+    shown: Any
 
 
 class _Round(NamedTuple):
@@ -61,6 +68,8 @@ def certify(problem: Problem, solver: Solver, candidate: Candidate) -> Finding:
     blank = zeros_like_result(lambda: errors.evaluate(problem, best.x, best.duals))
     at, going = blank._replace(x=best.x, duals=best.duals), candidate.wanted & ~unready
     found, remarks = Errors(best.optimality, best.violation, error), Remarks.none(problem)
+    if regularized := problem.regularizer is not None:
+        remarks = remarks._replace(curvature=curvatures(problem, best.x))
     # A method for QPs alone has seen to their curvature.
     lower = None if solver.kinds == {Kind.QP} else best.x
     series = Series(jnp.int32(0), at.value + jnp.inf, at.value, jnp.int32(0))
@@ -73,9 +82,15 @@ def certify(problem: Problem, solver: Solver, candidate: Candidate) -> Finding:
     level = is_any(remarks.criterion, Criterion.PLATEAU, Criterion.CONTRACTION)
     # Only f shows that an unfinished series of corrections has improved on the solver's point.
     moved = (series.number > 0) & (passes | ((at.value <= best.value) & (not problem.constrained)))
+    found_best = Best.of(problem, at, found)
+    if regularized:  # Even the first point examined has been moved onto its face.
+        moved |= passes | (going & (at.value <= best.value))
+        if problem.bounded:
+            forces = Chart.at(problem, at.x, remarks.curvature).bound_forces(problem, at.x)
+            found_best = found_best._replace(force=forces)
     ending = stop_if((passes, Status.SUCCESS), (level, Status.PLATEAU))
     status = jnp.where(passes | level, ending, rays.explain(problem, candidate, at))
-    return Finding(status, moved, Best.of(problem, at, found), remarks, lower)
+    return Finding(status, moved, found_best, remarks, lower)
 
 
 def _examine(problem: Problem, stored: bool, candidate: Candidate, last: _Round) -> _Round:
@@ -106,7 +121,8 @@ def _examine(problem: Problem, stored: bool, candidate: Candidate, last: _Round)
     standing = polish.Standing(site.within, explained, shrinks)
     helps, end = polish.search(model, step, gain, trying, standing)
     moves, found, confirmed = helps & ~spent & candidate.movable, site.found, jnp.asarray(False)
-    if units is None and stored and not problem.constrained:  # Here a frame costs the most.
+    plain = units is None and not problem.constrained and problem.regularizer is None
+    if plain and stored:  # Here a frame costs the most.
         confirmed = moves & tolerable & criteria.step_is_confirmed(model, step, gain, end)
         found = select(confirmed, errors.measure(problem, end), found)
     stationary, going = converged | confirmed | (explained & ~helps), moves & ~confirmed
@@ -118,18 +134,24 @@ def _examine(problem: Problem, stored: bool, candidate: Candidate, last: _Round)
     leaving = summed | (spent & site.within & is_any(candidate.status, Status.STALLED))
     leaving &= helps & criteria.leaving_unknowns(model, series, strides)
     remarks = _remarks(site, step, survey, stationary, leaving, ends & (doubts.faint | doubts.flat))
+    remarks = remarks._replace(curvature=last.remarks.curvature)
     series = series._replace(number=series.number + moves.astype(jnp.int32))
-    at, lower = select(moves, restored(problem, units, end), site.at), unit * survey.x
+    at, lower = select(moves, site.restore(end), site.at), site.restore(end._replace(x=survey.x)).x
     return _Round(going, series, at, found, remarks, None if convex else lower)
 
 
 def _visit(problem: Problem, stored: bool, candidate: Candidate, last: _Round) -> _Site:
-    model, origin = (
-        LocalModel.of(expand(problem, last.at.x, last.at.duals, stored)),
-        candidate.origin,
-    )
-    value, units = model.expansion.at.value, model.expansion.units
-    at, start = restored(problem, units, model.expansion.at), origin.x
+    x, origin, curvature = last.at.x, candidate.origin, last.remarks.curvature
+    restore: Callable[[Evidence], Evidence]
+    if problem.regularizer is None:
+        expansion, shown = expand(problem, x, last.at.duals, stored), True
+        restore = functools.partial(restored, problem, expansion.units)
+    else:
+        chart = Chart.at(problem, x := descended(problem, x, curvature), curvature)
+        expansion, shown = chart.expand(problem, x, stored), chart.shows_face(problem, x)
+        restore, problem = functools.partial(chart.restored, problem), expansion.problem
+    model, value, units = LocalModel.of(expansion), expansion.at.value, expansion.units
+    at, start = restore(expansion.at), origin.x
     found, fall = errors.measure(problem, at), origin.value - at.value
     if units is not None:
         start, fall = start / units.x, value * (fall / at.value)
@@ -138,7 +160,7 @@ def _visit(problem: Problem, stored: bool, candidate: Candidate, last: _Round) -
     moderate = criteria.has_moderate_multipliers(model)
     local = (last.series.number > 0) | _is_local(model, candidate, within & moderate, found.overall)
     local &= ~rays.is_sliding(problem, at, origin) & jnp.isfinite(value)
-    return _Site(model, at, found, start, height, within, moderate, local)
+    return _Site(model, at, found, start, height, within, moderate, local, restore, shown)
 
 
 def _remarks(
@@ -160,7 +182,7 @@ def _remarks(
         (~site.within & ~stationary, Criterion.TOLERANCE),
         (~site.moderate, Criterion.MULTIPLIERS),
         (~site.local, Criterion.BALANCE),
-        (~(step.shape.resolved & step.settled & shown), Criterion.RESOLUTION),
+        (~(step.shape.resolved & step.settled & shown & site.shown), Criterion.RESOLUTION),
         (jnp.any(leaving), Criterion.CONTRACTION),
         (~stationary, Criterion.STEP),
         (survey.degenerate, Criterion.DEGENERATE),

@@ -1,0 +1,173 @@
+"""Sets of vectors. An array counts as the vector of its entries."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nl.engine.regularizer import Box, clip
+from jaxopt_nl.linalg.dense import divide
+from jaxopt_nl.prox.base import Projection, length, modulus, times
+from jaxopt_nl.prox.multiplier import multiplier
+from jaxopt_nl.prox.penalties import soft_threshold
+
+
+class _Weighted(Projection):
+    """A set with one multiplier, which is found under any diagonal metric and bounds."""
+
+    @property
+    def _weighted(self) -> bool:
+        return True
+
+
+@dataclasses.dataclass(frozen=True)
+class simplex(_Weighted):
+    """x >= 0 with Σx = total. Upper bounds make it the capped simplex.
+
+    Attributes:
+        total: The sum.
+
+    Examples:
+        >>> print(nl.prox.simplex().project([1.0, 0.5, -1.0]))
+        [0.75 0.25 0.  ]
+    """
+
+    total: Any = 1.0
+
+    _numbers = ("total",)
+
+    def _project(self, z: Array, steps: Array, box: Box) -> Array:
+        total, zero = self._read("total", z), jnp.zeros_like(z)
+        lower, upper = (zero, None) if box is None else (jnp.where(box[0] < 0, 0.0, box[0]), box[1])
+
+        def point(t: Array) -> Array:
+            moved = z - steps * t
+            return (
+                jnp.where(moved < 0, 0.0, moved) if upper is None else clip(moved, (lower, upper))
+            )
+
+        def excess(t: Array) -> tuple[Array, Array]:
+            x = point(t)
+            return jnp.sum(x) - total, total + jnp.sum(jnp.where(x > lower, jnp.abs(z), 0.0))
+
+        most = total if upper is None else jnp.minimum(upper, total)
+        low, high = jnp.min((z - most) / steps), jnp.max((z - lower) / steps)
+        first = jnp.maximum((jnp.sum(z) - total) / jnp.sum(steps), jnp.max((z - total) / steps))
+        x = point(multiplier(excess, low, high, first))
+        if upper is None:
+            return x
+        slack = 4 * jnp.finfo(z.dtype).eps * total
+        meets = (jnp.sum(lower) <= total + slack) & (jnp.sum(upper) >= total - slack)
+        return jnp.where(meets & jnp.all(upper >= 0), x, jnp.nan)
+
+
+@dataclasses.dataclass(frozen=True)
+class l1_ball(_Weighted):
+    """Σ|x| <= radius.
+
+    Attributes:
+        radius: The limit.
+
+    Examples:
+        >>> print(nl.prox.l1_ball(2.0).project([3.0, -2.0, 0.5]))
+        [ 1.5 -0.5  0. ]
+    """
+
+    radius: Any = 1.0
+
+    _numbers = ("radius",)
+    _takes_complex = True
+
+    def _project(self, z: Array, steps: Array, box: Box) -> Array:
+        radius, sizes = self._read("radius", z), modulus(z)
+
+        def point(t: Array) -> Array:
+            return clip(soft_threshold(z, steps * t), box)
+
+        def excess(t: Array) -> tuple[Array, Array]:
+            x = modulus(point(t))
+            return jnp.sum(x) - radius, radius + jnp.sum(jnp.where(x > 0, sizes, 0.0))
+
+        zero = jnp.zeros_like(radius)
+        inside = excess(zero)[0] <= 0
+        high = jnp.where(inside, zero, jnp.max(sizes / steps))
+        t = multiplier(excess, zero, high, jnp.max((sizes - radius) / steps))
+        meets = jnp.sum(modulus(clip(jnp.zeros_like(z), box))) <= radius
+        return jnp.where(meets, jnp.where(inside, clip(z, box), point(t)), jnp.nan)
+
+
+@dataclasses.dataclass(frozen=True)
+class l2_ball(_Weighted):
+    """|x|₂ <= radius.
+
+    Attributes:
+        radius: The limit.
+
+    Examples:
+        >>> print(nl.prox.l2_ball(1.0).project([3.0, 4.0]))
+        [0.6 0.8]
+    """
+
+    radius: Any = 1.0
+
+    _numbers = ("radius",)
+    _takes_complex = True
+
+    def _project(self, z: Array, steps: Array, box: Box) -> Array:
+        radius, nearest = self._read("radius", z), clip(jnp.zeros_like(z), box)
+
+        def point(t: Array) -> Array:
+            return clip(times(z, 1 / (1 + steps * t)), box)
+
+        def excess(t: Array) -> tuple[Array, Array]:  # Linear, if the steps are equal.
+            return 1 - divide(radius, length(point(t))), jnp.ones_like(t)
+
+        inside, zero = length(clip(z, box)) <= radius, jnp.zeros_like(radius)
+        # Each entry is at most its `nearest` plus z / (steps·t).
+        high = divide(length(times(z, 1 / steps)), radius - length(nearest))
+        t = multiplier(excess, zero, jnp.where(inside, zero, jnp.maximum(high, 0.0)), zero)
+        x = jnp.where(inside, clip(z, box), jnp.where(high > 0, point(t), nearest))
+        return jnp.where(length(nearest) <= radius, x, jnp.nan)
+
+
+@dataclasses.dataclass(frozen=True)
+class second_order_cone(Projection):
+    """The vectors with |x[1:]|₂ <= x[0].
+
+    Examples:
+        >>> print(nl.prox.second_order_cone().project([0.0, 2.0, 0.0]))
+        [1. 1. 0.]
+    """
+
+    _axes = 1
+
+    def _project(self, z: Array, steps: Array, box: Box) -> Array:
+        width = length(z[1:])
+        height = (z[0] + width) / 2
+        rim = jnp.concatenate([height[None], z[1:] * divide(height, width)])
+        return jnp.where(width <= z[0], z, jnp.where(height < 0, 0.0, rim))
+
+
+@dataclasses.dataclass(frozen=True)
+class sphere(Projection):
+    """|x|₂ = radius: directions, and unit quaternions. Zero projects onto the first axis.
+
+    Attributes:
+        radius: The length.
+
+    Examples:
+        >>> print(nl.prox.sphere().project([0.3, 0.4]))
+        [0.6 0.8]
+    """
+
+    radius: Any = 1.0
+
+    convex = False
+    _numbers = ("radius",)
+    _takes_complex = True
+
+    def _project(self, z: Array, steps: Array, box: Box) -> Array:
+        axis = (jnp.arange(z.size) == 0).astype(z.dtype).reshape(z.shape)
+        z = jnp.where(jnp.all(z == 0), axis, z)
+        return times(z, self._read("radius", z) / length(z))

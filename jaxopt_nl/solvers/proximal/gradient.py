@@ -1,0 +1,82 @@
+"""The accelerated proximal gradient method."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nl.engine.composite import terms_of
+from jaxopt_nl.engine.problem import Kind, Point, Problem
+from jaxopt_nl.engine.solver import Report, Solver, Start
+from jaxopt_nl.engine.status import Status, stop_if
+from jaxopt_nl.linalg.control import rarely
+from jaxopt_nl.optimality.chart import curvatures
+from jaxopt_nl.parts.proximal.accelerated import (
+    Momentum,
+    Sample,
+    advance,
+    gradient_mapping,
+    is_rounding,
+)
+
+
+class ProximalGradientState(NamedTuple):
+    """The momentum, the diagonal metric of its steps, and the number of ticks."""
+
+    momentum: Momentum
+    metric: Array
+    ticks: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class ProximalGradient(Solver):
+    """FISTA with restarts: x⁺ = prox(y - Γ∇f(y)), from y = x + β(x - x⁻). It needs O(n) memory.
+
+    A step costs one gradient. The lengths Γ follow the changes in that gradient, so they grow
+    where f is flatter on the face of the answer. The momentum restarts when it points uphill
+    (O'Donoghue and Candès, 2015). y is kept within the sets and the bounds.
+
+    Attributes:
+        accelerated: Whether to use momentum. Without it this is ISTA, or projected gradient.
+        scaling: Whether each unknown gets a step of its own, from a few Hessian products, so that
+            their units matter little.
+
+    Examples:
+        >>> z, options = jnp.array([3.0, 0.5]), dict(solver=nl.ProximalGradient())
+        >>> print(nl.least_squares(lambda x: x - z, z, regularizer=nl.prox.l1(), **options).x.round(6))
+        [2. 0.]
+    """
+
+    accelerated: bool = True
+    scaling: bool = True
+
+    kinds: ClassVar[frozenset[Kind]] = frozenset({Kind.MINIMIZE, Kind.LEAST_SQUARES})
+    supports: ClassVar[frozenset[str]] = frozenset({"bounds", "regularizer"})
+
+    def default_max_steps(self, problem: Problem) -> int:
+        return 20_000
+
+    def init(self, problem: Problem, start: Start) -> ProximalGradientState:
+        return ProximalGradientState(Momentum.at(start.x), jnp.ones_like(start.x), jnp.int32(0))
+
+    def tick(
+        self, problem: Problem, state: ProximalGradientState
+    ) -> tuple[ProximalGradientState, Report]:
+        terms, (momentum, metric, ticks) = terms_of(problem), state
+        x, value, gradient = problem.evaluate(momentum.trial)[:3]
+        sample = Sample(x, value, terms.value(x), gradient)
+        if self.scaling:
+            # The curvature changes on the way, so it is measured at the ticks 0, 16, 64, 256, ...
+            due = (ticks & (ticks - 1) == 0) & (ticks & 0x2AAAAAAF == 0) & jnp.isfinite(value)
+            metric = rarely(
+                due, lambda _: terms.metric(curvatures(problem, x), x, gradient), metric
+            )
+        momentum, kept = advance(terms, momentum, sample, metric, problem.eps, self.accelerated)
+        base, steps = momentum.base.x, momentum.steps
+        force = gradient_mapping(base, momentum.point, steps, problem.eps)
+        stalled = is_rounding(momentum.trial - base, base, steps, problem.eps / 8)
+        report = Report(
+            Point(x, value + sample.penalty, force), kept, stop_if((stalled, Status.STALLED))
+        )
+        return ProximalGradientState(momentum, metric, ticks + 1), report

@@ -1,0 +1,138 @@
+"""The proximal Newton method."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nl.engine.composite import terms_of
+from jaxopt_nl.engine.problem import Kind, Point, Problem
+from jaxopt_nl.engine.solver import Report, Solver, Start
+from jaxopt_nl.engine.status import Status, stop_if
+from jaxopt_nl.linalg.control import rarely, select
+from jaxopt_nl.linalg.dense import diagonal, divide, max_abs
+from jaxopt_nl.optimality.expansion import finite
+from jaxopt_nl.parts.proximal.accelerated import Sample, gradient_mapping, is_rounding
+from jaxopt_nl.parts.proximal.subproblem import minimize_model
+from jaxopt_nl.tracing.differences import value_and_jacobian
+
+_MISFIT = 2.0**-10  # Of the change in the gradient, up to which the Hessian is kept.
+
+
+class Model(NamedTuple):
+    """The Hessian, and the scale of its curvature in each unknown."""
+
+    hessian: Array
+    curvature: Array
+
+
+class ProximalNewtonState(NamedTuple):
+    """The iterate and its model.
+
+    Attributes:
+        outdated: Whether the model must be formed again.
+        damping: μ.
+        error: The size of the gradient mapping at the iterate; infinite before it is evaluated.
+    """
+
+    at: Sample
+    model: Model
+    outdated: Array
+    damping: Array
+    error: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class ProximalNewton(Solver):
+    """Newton's method for f + r: each step minimizes ∇f'd + ½d'(H + μD)d + r(x + d).
+
+    H is the Hessian, or J'J for least squares, and D is about its diagonal. μ starts at zero and
+    follows the success of the steps, as in Levenberg and Marquardt's method. So a lasso takes one
+    step, and neither the units of the unknowns nor their correlation slows the method. The model
+    is minimized by a semismooth Newton method, which factors an n by n matrix a few times.
+
+    Examples:
+        >>> z, options = jnp.array([3.0, 0.5]), dict(solver=nl.ProximalNewton())
+        >>> print(nl.least_squares(lambda x: x - z, z, regularizer=nl.prox.l1(), **options).x.round(6))
+        [2. 0.]
+    """
+
+    kinds: ClassVar[frozenset[Kind]] = frozenset({Kind.MINIMIZE, Kind.LEAST_SQUARES})
+    supports: ClassVar[frozenset[str]] = frozenset({"bounds", "regularizer"})
+
+    def factors(self, problem: Problem) -> bool:
+        return True
+
+    def default_max_steps(self, problem: Problem) -> int:
+        return 1000
+
+    def init(self, problem: Problem, start: Start) -> ProximalNewtonState:
+        x, n, zero = start.x, problem.n, jnp.zeros((), problem.dtype)
+        problem.require_dense(max(n, problem.m_residual), n, self, "ProximalGradient")
+        model = Model(jnp.zeros((n, n), x.dtype), jnp.zeros_like(x))
+        at = Sample(x, zero, zero, jnp.zeros_like(x))
+        return ProximalNewtonState(at, model, jnp.asarray(True), zero, zero + jnp.inf)
+
+    def tick(
+        self, problem: Problem, state: ProximalNewtonState
+    ) -> tuple[ProximalNewtonState, Report]:
+        terms, eps, old, first = terms_of(problem), problem.eps, state.at, jnp.isinf(state.error)
+        model = rarely(state.outdated & ~first, lambda m: _model(problem, old.x, m), state.model)
+        metric = terms.metric(model.curvature, old.x, old.gradient)
+
+        def proposal(_: tuple[Array, Array]) -> tuple[Array, Array]:
+            damped = model.hessian + jnp.diag(state.damping * metric)
+            return minimize_model(
+                terms, old.x, old.gradient, damped, (1 + state.damping) * metric, eps
+            )
+
+        x, penalty = rarely(~first, proposal, (old.x, terms.value(old.x)))
+        _, value, gradient = problem.evaluate(x)[:3]
+        new = Sample(x, value, penalty, gradient)
+        steps = 1 / terms.metric(model.curvature, x, gradient)
+        point = terms.proximal(x - steps * gradient, steps)[0]
+        error = max_abs((x - point) / jnp.sqrt(steps))
+
+        move = x - old.x
+        change, length = model.hessian @ move, (metric * move) @ move
+        promise = old.penalty - penalty - move @ (old.gradient + change / 2)
+        fall = old.value - value + old.penalty - penalty
+        noise = (
+            8 * eps * (jnp.abs(old.value) + old.penalty + jnp.abs(old.gradient) @ jnp.abs(old.x))
+        )
+        # Where f is too coarse to judge a step, the gradient does.
+        blurred = (jnp.abs(promise) <= noise) & (-fall <= 4 * noise)
+        falls = (promise > 0) & (fall >= 0.1 * promise)
+        kept = first | (jnp.isfinite(fall + error) & jnp.where(blurred, error < state.error, falls))
+        stalled = (blurred & ~(error < state.error / 2)) | is_rounding(move, x, steps, eps / 4)
+
+        damping = _damping(state.damping, kept, promise, fall, length)
+        misfit = max_abs((gradient - old.gradient - change) * jnp.sqrt(steps))
+        outdated = first | (kept & (misfit > _MISFIT * max_abs(change * jnp.sqrt(steps))))
+        at, error = select(kept, (new, jnp.nan_to_num(error)), (old, state.error))
+        following = ProximalNewtonState(at, model, outdated, jnp.where(first, 0.0, damping), error)
+        point = Point(x, value + penalty, gradient_mapping(x, point, steps, eps))
+        return following, Report(point, kept, stop_if((stalled & ~first, Status.STALLED)))
+
+
+def _model(problem: Problem, x: Array, last: Model) -> Model:
+    """The scale of an unknown falls slowly, so that a step cannot run off where f levels out."""
+    if problem.has_residual:
+        jacobian = problem.linearize(x).jacobian
+        hessian = finite(jacobian.T @ jacobian)
+    else:
+        gradient = lambda x: problem.evaluate(x).gradient  # noqa: E731
+        hessian = finite(value_and_jacobian(gradient, x, problem.n)[1])
+    # This is the diagonal if the matrix is semidefinite, and is not zero at a saddle like xy.
+    sizes = jnp.abs(hessian)
+    coupled = jnp.max(sizes * divide(sizes, jnp.maximum(diagonal(sizes)[:, None], sizes)), axis=0)
+    return Model(hessian, jnp.maximum(coupled, last.curvature / 4))
+
+
+def _damping(damping: Array, kept: Array, promise: Array, fall: Array, length: Array) -> Array:
+    """After a failure, the μ with which the model would have foreseen it, within limits."""
+    missed = jnp.fmin(jnp.fmax(promise - fall, jnp.abs(promise)), 32 * jnp.abs(promise))
+    raised = jnp.maximum(damping + divide(2 * missed, length), 2 * damping)
+    raised = jnp.where(jnp.isfinite(raised) & (raised > 0), raised, 16 * damping + 1)
+    return jnp.where(kept, jnp.where(fall > 0.75 * promise, damping / 8, damping), raised)
