@@ -85,7 +85,7 @@ class Regularizer(Options, abc.ABC):
             )
 
     def _largest(self, sizes: Array) -> Array:
-        """For each entry, the largest of the `sizes` among those that the operator takes at once."""
+        """For each entry, the largest of the `sizes` in the array, or the row, that it is in."""
         return jnp.broadcast_to(jnp.max(sizes), sizes.shape)
 
     def _proximal(self, z: Array, steps: Array, box: Box) -> tuple[Array, Array]:
@@ -145,7 +145,7 @@ class Set(Regularizer):
 
 
 def clip(x: Array, box: Box) -> Array:
-    """x within the box. On a bound it counts as free, so that the test for a saddle looks inside."""
+    """x within the box. On a bound it counts as free, so the test for a saddle looks inside."""
     if box is None:
         return x
     return jnp.where(x < box[0], box[0], jnp.where(x > box[1], box[1], x))

@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_nl.linalg.control import one_at_a_time, rarely
+from jaxopt_nl.linalg.control import rarely
 from jaxopt_nl.linalg.dense import divide, max_abs, power_of_two
 from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.linalg.svd import svd
+from jaxopt_nl.linalg.unbatched import one_at_a_time
 
 
 def positive_part(matrix: Array) -> Array:
@@ -27,7 +28,7 @@ def positive_part(matrix: Array) -> Array:
 
 
 def shrink(matrix: Array, amount: Array) -> tuple[Array, Array]:
-    """The matrix with each singular value σ replaced by max(σ - amount, 0), and the sum of those."""
+    """The matrix with each singular value σ replaced by max(σ - amount, 0), and their sum."""
     if len(matrix) < matrix.shape[1]:
         found, total = shrink(matrix.T, amount)
         return found.T, total

@@ -43,8 +43,8 @@ class ProximalGradient(Solver):
             their units matter little.
 
     Examples:
-        >>> z, options = jnp.array([3.0, 0.5]), dict(solver=nl.ProximalGradient())
-        >>> print(nl.least_squares(lambda x: x - z, z, regularizer=nl.prox.l1(), **options).x.round(6))
+        >>> z, term, solver = jnp.array([3.0, 0.5]), nl.prox.l1(), nl.ProximalGradient()
+        >>> print(nl.least_squares(lambda x: x - z, z, regularizer=term, solver=solver).x.round(6))
         [2. 0.]
     """
 

@@ -53,8 +53,8 @@ class ProximalNewton(Solver):
     is minimized by a semismooth Newton method, which factors an n by n matrix a few times.
 
     Examples:
-        >>> z, options = jnp.array([3.0, 0.5]), dict(solver=nl.ProximalNewton())
-        >>> print(nl.least_squares(lambda x: x - z, z, regularizer=nl.prox.l1(), **options).x.round(6))
+        >>> z, term, solver = jnp.array([3.0, 0.5]), nl.prox.l1(), nl.ProximalNewton()
+        >>> print(nl.least_squares(lambda x: x - z, z, regularizer=term, solver=solver).x.round(6))
         [2. 0.]
     """
 
