@@ -71,6 +71,11 @@ class Regularizer(Options, abc.ABC):
         """Whether the term is a set that is not convex, across which a long step would jump."""
         return False
 
+    @property
+    def _is_polyhedral(self) -> bool:
+        """Whether the faces are flat, and r is linear on each, if x is real."""
+        return False
+
     def _check(self, x: jax.ShapeDtypeStruct) -> None:
         """Refuse an array that the term cannot act on."""
         if not self.separable:

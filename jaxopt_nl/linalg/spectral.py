@@ -2,7 +2,8 @@
 
 JAX's derivative of a decomposition is NaN where values repeat, as all those of a rotation do. Here
 the decomposition is a constant basis, in which the matrix is diagonal. Each function is written
-with a square root, whose derivative solves Lyapunov's equation, and in that basis by a division.
+with a spectral projector or a square root, whose derivative solves a linear equation. In that basis
+the equation is a division, and never by the difference of two values that are treated alike.
 """
 
 from typing import Any
@@ -23,7 +24,9 @@ def positive_part(matrix: Array) -> Array:
     matrix, unit = _normalized((matrix + matrix.T) / 2)
     values, basis = one_at_a_time(jnp.linalg.eigh)(lax.stop_gradient(matrix))
     exact = (basis * jnp.maximum(values, 0.0)[None]) @ basis.T
-    found = _with_derivative(exact, basis @ _positive(basis.T @ matrix @ basis, values) @ basis.T)
+    matrix = _with_derivative(jnp.diag(values), basis.T @ matrix @ basis)
+    smooth = basis @ _projector(matrix, values, values >= 0) @ matrix @ basis.T
+    found = _with_derivative(exact, smooth)
     return unit / 2 * (found + found.T)
 
 
@@ -34,15 +37,16 @@ def shrink(matrix: Array, amount: Array) -> tuple[Array, Array]:
         return found.T, total
     matrix, unit = _normalized(matrix)
     left, values, right = _svd(matrix)
-    # Any amount above the largest value gives zero, and a huge one would overflow.
-    amount = jnp.minimum(amount / unit, 2 * jnp.max(values) + 1)
-    cut, identity = lax.stop_gradient(amount), jnp.eye(values.size, dtype=values.dtype)
-    kept, columns = jnp.maximum(values - cut, 0.0), matrix @ right.T
-    excess = _positive(columns.T @ columns - amount**2 * identity, (values - cut) * (values + cut))
-    raised = _root(amount**2 * identity + excess, kept + cut)
-    smooth = columns @ (identity - amount * _inverse(raised, kept + cut)) @ right
-    total = _with_derivative(jnp.sum(kept), jnp.sum((raised - amount) * identity))
-    return unit * _with_derivative((left.T * kept[None]) @ right, smooth), unit * total
+    amount, cut = amount / unit, lax.stop_gradient(amount / unit)
+    kept, columns, identity = values >= cut, matrix @ right.T, jnp.eye(values.size, dtype=cut.dtype)
+    projector = _projector(columns.T @ columns, values**2, kept)
+    columns, roots = columns @ projector, jnp.where(kept, values, 1.0)
+    root = _root(columns.T @ columns + (identity - projector), roots)
+    smooth = (columns - amount * (columns @ _inverse(root, roots))) @ right
+    total = jnp.sum(root * identity) - amount * jnp.sum(kept, dtype=cut.dtype)
+    values = jnp.maximum(values - cut, 0.0)
+    found = _with_derivative((left.T * values[None]) @ right, smooth)
+    return unit * found, unit * _with_derivative(jnp.sum(values), total)
 
 
 def polar(matrix: Array, rotation: bool = False) -> Array:
@@ -76,13 +80,6 @@ def _normalized(matrix: Array) -> tuple[Array, Array]:
     return matrix / unit, unit
 
 
-def _positive(matrix: Array, values: Array) -> Array:
-    """(A + |A|)/2 for an A that is diag(values) to rounding. A zero counts as positive."""
-    values = jnp.where(values == 0, float(jnp.finfo(values.dtype).eps) ** 2, values)
-    matrix = _with_derivative(jnp.diag(values), matrix)
-    return (matrix + _root(matrix @ matrix, jnp.abs(values))) / 2
-
-
 @jax.custom_jvp
 def _with_derivative(value: Array, equal: Array) -> Array:
     """A `value`, with the derivatives of an expression that is `equal` to it but less exact."""
@@ -92,6 +89,30 @@ def _with_derivative(value: Array, equal: Array) -> Array:
 @_with_derivative.defjvp
 def _with_derivative_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _with_derivative(*primals), tangents[1]
+
+
+@jax.custom_jvp
+def _projector(matrix: Array, values: Array, kept: Array) -> Array:
+    """Π, onto the `kept` eigenvectors of a matrix that is diag(values)."""
+    return jnp.diag(kept.astype(values.dtype))
+
+
+@_projector.defjvp
+def _projector_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Π commutes with the matrix, and changes only between what it keeps and what it drops."""
+    (matrix, values, kept), projector = primals, _projector(*primals)
+    matrix, gaps = _with_derivative(jnp.diag(values), matrix), jnp.abs(values[:, None] - values[None])
+    inverse = jnp.where(kept[:, None] == kept[None], 1.0, divide(1.0, gaps))
+
+    def bracket(a: Array, b: Array) -> Array:
+        return a @ b - b @ a
+
+    def operator(change: Array) -> Array:
+        between = bracket(projector, bracket(projector, change))
+        return bracket(projector, bracket(matrix, change)) + (change - between)
+
+    side = bracket(projector, bracket(projector, tangents[0]))
+    return projector, lax.custom_linear_solve(operator, side, lambda _, b: inverse * b, symmetric=True)
 
 
 @jax.custom_jvp

@@ -48,7 +48,8 @@ class Chart(NamedTuple):
         size, force = lax.stop_gradient((jnp.abs(x), jnp.abs(gradient)))
         # At a solution, force over size is the curvature of r or of its set.
         whole, weighted = terms.largest(size), terms.where(lambda term: term._weighted, problem.n)
-        own = weighted & (size > problem.eps**2 * whole)
+        curved = ~terms.where(lambda term: term._is_polyhedral, problem.n)
+        own = weighted & curved & (size > problem.eps**2 * whole)
         bend = divide(force, jnp.where(own, size, whole))
         stiffness = terms.filled(curvature + jnp.where(weighted, bend, terms.largest(bend)), force)
         steps = problem.eps**0.25 / terms.admissible(stiffness)
@@ -76,7 +77,8 @@ class Chart(NamedTuple):
         """That problem to second order at x. Within it, ∇f cancels against the terms."""
         found = expand(self.smooth(problem), x, no_duals(problem), stored)
         force = jnp.abs(self.gradient)
-        return found._replace(terms=found.terms + force, work=force @ jnp.abs(x))
+        coupled = terms_of(problem).where(lambda term: not term.separable, problem.n)
+        return found._replace(terms=found.terms + force, work=force @ jnp.abs(x), coupled=coupled)
 
     def bound_forces(self, problem: Problem, u: Array) -> Array:
         """The multiplier of each lower bound, less that of the upper: what raising both costs."""

@@ -43,6 +43,7 @@ class Expansion(NamedTuple):
         raw: That residual.
         weights: Those that its loss gives to the rows of `jacobian`.
         work: The size of terms that are known to cancel within f.
+        coupled: Which unknowns a regularizer ties to others, if there is one.
     """
 
     problem: Problem
@@ -59,6 +60,7 @@ class Expansion(NamedTuple):
     raw: Any = None
     weights: Any = 1.0
     work: Any = 0.0
+    coupled: Any = None
 
 
 def expand(problem: Problem, x: Array, duals: Duals, stored: bool) -> Expansion:

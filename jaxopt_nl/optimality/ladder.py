@@ -82,6 +82,8 @@ class Doubts(NamedTuple):
         alone, dead = step.face.free, expansion.diagonal == 0
         if problem.constrained:
             alone &= expansion.jacobian.column_sizes() == 0
+        if expansion.coupled is not None:
+            alone &= ~expansion.coupled
         if problem.kind is Kind.ROOT and model.is_stored and expansion.units is not None:
             terms = sizes * expansion.jacobian.column_terms(expansion.units.residual)
             dead |= terms * eps < jnp.finfo(x.dtype).tiny

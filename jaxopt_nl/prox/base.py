@@ -130,6 +130,10 @@ class rows(Term):
     def _is_manifold(self) -> bool:
         return self.term._is_manifold
 
+    @property
+    def _is_polyhedral(self) -> bool:
+        return self.term._is_polyhedral
+
     def _check(self, x: jax.ShapeDtypeStruct) -> None:
         lengths = {np.shape(leaf)[0] for leaf in jax.tree.leaves(self.term) if np.ndim(leaf)}
         if x.ndim < 2 or lengths - {1, x.shape[0]}:

@@ -28,7 +28,7 @@ class l1(Penalty):
 
     weight: Any = 1.0
 
-    separable = _takes_complex = True
+    separable = _is_polyhedral = _takes_complex = True
     _numbers = ("weight",)
 
     def value(self, x: Array) -> Array:
@@ -97,7 +97,7 @@ class group_l1(Penalty):
     weight: Any = 1.0
     groups: Any = None
 
-    _takes_complex = True
+    _weighted = _takes_complex = True
     _numbers = ("weight",)
 
     def validate(self) -> None:
@@ -111,10 +111,6 @@ class group_l1(Penalty):
     def value(self, x: Array) -> Array:
         """Σ weight·|x_g|₂."""
         return self._read("weight", x := inexact(x)).ravel() @ jax.vmap(length)(self._table(x, 0))
-
-    @property
-    def _weighted(self) -> bool:
-        return True
 
     def _check(self, x: jax.ShapeDtypeStruct) -> None:
         if self.groups is not None and len(self.groups) != x.size:
@@ -186,5 +182,5 @@ def _shrink(z: Array, steps: Array, weight: Array, box: Box) -> Array:
     low = jnp.maximum(jnp.max(modulus(clip(soft_threshold(z, amounts), box))), eps**2 * high)
     low = jax.lax.stop_gradient(low)
     vanishes = (excess(low)[0] < 0) & (low <= eps**2 * high) & (weight > 0)
-    s = multiplier(excess, low, jnp.where(vanishes, low, high), low)
-    return jnp.where(vanishes, clip(jnp.zeros_like(z), box), point(jnp.where(vanishes, high, s)))
+    low = jnp.where(vanishes, high, low)  # Near zero the slopes would overflow.
+    return jnp.where(vanishes, 0, point(multiplier(excess, low, high, low)))

@@ -13,16 +13,8 @@ from jaxopt_nl.prox.multiplier import multiplier
 from jaxopt_nl.prox.penalties import soft_threshold
 
 
-class _Weighted(Projection):
-    """A set with one multiplier, which is found under any diagonal metric and bounds."""
-
-    @property
-    def _weighted(self) -> bool:
-        return True
-
-
 @dataclasses.dataclass(frozen=True)
-class simplex(_Weighted):
+class simplex(Projection):
     """x >= 0 with Σx = total. Upper bounds make it the capped simplex.
 
     Attributes:
@@ -36,6 +28,7 @@ class simplex(_Weighted):
     total: Any = 1.0
 
     _numbers = ("total",)
+    _weighted = _is_polyhedral = True
 
     def _project(self, z: Array, steps: Array, box: Box) -> Array:
         total, zero = self._read("total", z), jnp.zeros_like(z)
@@ -63,7 +56,7 @@ class simplex(_Weighted):
 
 
 @dataclasses.dataclass(frozen=True)
-class l1_ball(_Weighted):
+class l1_ball(Projection):
     """Σ|x| <= radius.
 
     Attributes:
@@ -77,7 +70,7 @@ class l1_ball(_Weighted):
     radius: Any = 1.0
 
     _numbers = ("radius",)
-    _takes_complex = True
+    _weighted = _is_polyhedral = _takes_complex = True
 
     def _project(self, z: Array, steps: Array, box: Box) -> Array:
         radius, sizes = self._read("radius", z), modulus(z)
@@ -98,7 +91,7 @@ class l1_ball(_Weighted):
 
 
 @dataclasses.dataclass(frozen=True)
-class l2_ball(_Weighted):
+class l2_ball(Projection):
     """|x|₂ <= radius.
 
     Attributes:
@@ -112,7 +105,7 @@ class l2_ball(_Weighted):
     radius: Any = 1.0
 
     _numbers = ("radius",)
-    _takes_complex = True
+    _weighted = _takes_complex = True
 
     def _project(self, z: Array, steps: Array, box: Box) -> Array:
         radius, nearest = self._read("radius", z), clip(jnp.zeros_like(z), box)
