@@ -49,20 +49,22 @@ class Remarks(NamedTuple):
         criterion: The one that failed.
         unknowns: Those that it concerns, or that a flat direction moves.
         loose: Which unknowns no bound holds, then which rows hold. Empty without inequalities.
-        curvature: Under a regularizer, the scale of f's curvature in each unknown. Otherwise empty.
+        chart: Under a regularizer, two rows: the scale of f's curvature in each unknown, and the
+            gradient at the exact solution, or NaN. Otherwise they are empty.
     """
 
     criterion: Array
     unknowns: Array
     loose: Array
-    curvature: Array
+    chart: Array
 
     @classmethod
     def of(cls, problem: Problem, criterion: Array, unknowns: Array, *face: Array) -> "Remarks":
         """The remarks, with the two parts of `loose`."""
         loose, regularized = jnp.concatenate(face), problem.regularizer is not None
         loose = loose if (problem.bounded or problem.m_ineq) and not regularized else loose[:0]
-        return cls(criterion, unknowns, loose, jnp.zeros(problem.n * regularized, problem.dtype))
+        chart = jnp.full((2, problem.n * regularized), jnp.nan, problem.dtype)
+        return cls(criterion, unknowns, loose, chart)
 
     @classmethod
     def none(cls, problem: Problem) -> "Remarks":

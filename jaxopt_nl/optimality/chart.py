@@ -11,24 +11,29 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxopt_nl.engine.composite import terms_of
-from jaxopt_nl.engine.errors import Evidence, no_duals
+from jaxopt_nl.engine.errors import no_duals
 from jaxopt_nl.engine.losses import Named
 from jaxopt_nl.engine.problem import Kind, Problem
-from jaxopt_nl.linalg.dense import divide
+from jaxopt_nl.linalg.dense import divide, max_abs
 from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.linalg.operators import Products
 from jaxopt_nl.optimality.expansion import Expansion, expand, with_curvature
+from jaxopt_nl.optimality.newton import RESOLUTION
+
+_BIAS = 2.0**-8  # The share of the gradient beyond which its rounding calls for a second look.
 
 
 class Chart(NamedTuple):
     """The map p.
 
     Attributes:
-        gradient: ∇f(x).
+        gradient: ∇f(x), which is the multiplier of the face.
+        bias: By how much that has been corrected for the rounding of x.
         steps: Γ. They are so short that p is nearly the identity along the face.
         centre: p(x).
         tangent: The derivative P of p at x. (I - P)² picks out the directions across the face.
@@ -36,15 +41,21 @@ class Chart(NamedTuple):
     """
 
     gradient: Array
+    bias: Array
     steps: Array
     centre: Array
     tangent: Any
     stiffness: Array
 
     @classmethod
-    def at(cls, problem: Problem, x: Array, curvature: Array) -> "Chart":
-        """The chart of a point, where f has about this `curvature` in each unknown."""
+    def at(cls, problem: Problem, x: Array, curvature: Array, known: Array) -> "Chart":
+        """The chart of a point, where f has about this `curvature` in each unknown.
+
+        The gradient at the exact solution may be `known`; otherwise that is NaN.
+        """
         terms, gradient = terms_of(problem), jax.grad(problem.objective)(x)
+        bias = lax.stop_gradient(jnp.where(jnp.isnan(known), 0.0, known - gradient))
+        gradient += bias
         size, force = lax.stop_gradient((jnp.abs(x), jnp.abs(gradient)))
         # At a solution, force over size is the curvature of r or of its set.
         whole, weighted = terms.largest(size), terms.where(lambda term: term._weighted, problem.n)
@@ -54,66 +65,78 @@ class Chart(NamedTuple):
         stiffness = terms.filled(curvature + jnp.where(weighted, bend, terms.largest(bend)), force)
         steps = problem.eps**0.25 / terms.admissible(stiffness)
         centre, tangent = jax.linearize(lambda u: terms.proximal(u - steps * gradient, steps)[0], x)
-        return cls(gradient, steps, centre, tangent, stiffness)
+        return cls(gradient, bias, steps, centre, tangent, stiffness)
 
     def point(self, problem: Problem, u: Array) -> tuple[Array, Array]:
         """p(u), and r there."""
         return terms_of(problem).proximal(u - self.steps * self.gradient, self.steps)
-
-    def restored(self, problem: Problem, at: Evidence) -> Evidence:
-        """Evidence about the smooth problem, with p(u) for its u."""
-        return at._replace(x=self.point(problem, at.x)[0])
 
     def across(self, move: Array) -> Array:
         """The part of a move that leaves the face."""
         move = move - self.tangent(move)
         return move - self.tangent(move)
 
-    def smooth(self, problem: Problem) -> Problem:
-        """The smooth problem in u."""
-        return dataclasses.replace(unregularized(problem), function=Partial(_value, problem, self))
+    def smooth(self, problem: Problem, steady: bool = False) -> Problem:
+        """The smooth problem in u, of the kind `MINIMIZE` and without bounds.
+
+        A `steady` one has the same values, and the same Hessian at x. But the curvature of the face
+        is weighted by `gradient` at every u, as that of constraints is by fixed multipliers.
+        """
+        far = jnp.full(problem.n, jnp.inf, problem.dtype)
+        return dataclasses.replace(
+            problem,
+            kind=Kind.MINIMIZE,
+            function=Partial(_steady if steady else _exact, problem, self),
+            m_residual=0,
+            loss=Named("linear"),
+            regularizer=None,
+            bounded=False,
+            lower=-far,
+            upper=far,
+        )
 
     def expand(self, problem: Problem, x: Array, stored: bool) -> Expansion:
         """That problem to second order at x. Within it, ∇f cancels against the terms."""
-        found = expand(self.smooth(problem), x, no_duals(problem), stored)
+        found = expand(self.smooth(problem, steady=True), x, no_duals(problem), stored)
         force = jnp.abs(self.gradient)
         coupled = terms_of(problem).where(lambda term: not term.separable, problem.n)
         return found._replace(terms=found.terms + force, work=force @ jnp.abs(x), coupled=coupled)
 
+    def refined_gradient(self, problem: Problem, step: Array) -> tuple[Array, Array]:
+        """∇f after a Newton step too short to take, and whether it differs much from `gradient`.
+
+        Rounding x changes the gradient along strong directions by more than a weak multiplier.
+        """
+        at, product = with_curvature(problem, self.centre, no_duals(problem))
+        found, scale = at.gradient + product(self.tangent(step)), lax.rsqrt(self.stiffness)
+        return found, max_abs(scale * (found - self.gradient)) > _BIAS * max_abs(scale * found)
+
     def bound_forces(self, problem: Problem, u: Array) -> Array:
         """The multiplier of each lower bound, less that of the upper: what raising both costs."""
         terms = terms_of(problem)
-        if terms.box is None:
-            return u[:0]
+        assert terms.box is not None
         lower, upper = terms.box
 
         def value(rise: Array) -> Array:
             raised = dataclasses.replace(terms, box=(lower + rise, upper + rise))
             x, penalty = raised.proximal(u - self.steps * self.gradient, self.steps)
-            return problem.objective(x) + penalty
+            return problem.objective(x) + self.bias @ x + penalty
 
         return jax.grad(value)(jnp.zeros_like(u))
 
-    def shows_face(self, problem: Problem, x: Array) -> Array:
-        """Whether z keeps the force that holds x on its face, or no force does.
+    def shows_face(self, problem: Problem, curvature: Array) -> Array:
+        """Whether z keeps the forces that hold x on its face, or none does.
 
-        A term with one step for entries in very different units rounds that force away.
+        A term with one step for entries in very different units rounds the weak ones away.
         """
-        shared = terms_of(problem).where(
-            lambda t: not t._weighted and not t._is_manifold, problem.n
-        )
+        terms = terms_of(problem)
+        shared = terms.where(lambda term: not (term._weighted or term._is_manifold), problem.n)
         if not shared.any():
             return jnp.asarray(True)
-        x, probe = jnp.where(shared, x, 0.0), jnp.where(shared, generic_vector(x), 0.0)
-        kept = problem.eps * (x / self.steps) @ x <= jnp.sqrt(problem.tol) * self.stiffness * x @ x
-        return kept | jnp.all(jnp.abs(self.across(probe)) <= problem.eps**0.25)
-
-
-def unregularized(problem: Problem) -> Problem:
-    """A problem with the shape of the smooth one: of the kind `MINIMIZE`, and without bounds."""
-    far = jnp.full(problem.n, jnp.inf, problem.dtype)
-    changes: Any = dict(kind=Kind.MINIMIZE, m_residual=0, loss=Named("linear"), regularizer=None)
-    return dataclasses.replace(problem, bounded=False, lower=-far, upper=far, **changes)
+        lost = (curvature > 0) & (RESOLUTION * problem.eps > self.steps * self.stiffness)
+        lost &= shared & (terms.largest(jnp.abs(self.centre)) > 0)
+        held = terms.largest(jnp.abs(self.across(generic_vector(curvature)))) > problem.eps**0.25
+        return ~jnp.any(lost & held)
 
 
 def curvatures(problem: Problem, x: Array) -> Array:
@@ -122,13 +145,32 @@ def curvatures(problem: Problem, x: Array) -> Array:
     return Products(product, product, (x, x)).diagonal()
 
 
-def descended(problem: Problem, x: Array, curvature: Array) -> Array:
+def descended(problem: Problem, x: Array, curvature: Array, known: Array) -> Array:
     """x after a short proximal gradient step, which moves it onto a face that it is very near."""
     terms, gradient = terms_of(problem), jax.grad(problem.objective)(x)
+    gradient = jnp.where(jnp.isnan(known), gradient, known)
     steps = problem.eps**0.25 / terms.metric(curvature, x, gradient)
     return terms.proximal(x - steps * gradient, steps)[0]
 
 
-def _value(problem: Problem, chart: Chart, u: Array) -> tuple[Array, None]:
+def _exact(problem: Problem, chart: Chart, u: Array) -> tuple[Array, None]:
+    x, rest = _point_and_rest(problem, chart, u)
+    return problem.objective(x) + chart.bias @ (x - chart.centre) + rest, None
+
+
+def _steady(problem: Problem, chart: Chart, u: Array) -> tuple[Array, None]:
+    x, rest = _point_and_rest(problem, chart, u)
+    bent: np.ndarray = terms_of(problem).where(
+        lambda term: not (term._is_polyhedral or term.separable), problem.n
+    )
+    if not bent.any():
+        return problem.objective(x) + rest, None
+    straight = lax.stop_gradient(x) + chart.tangent(u - lax.stop_gradient(u))
+    straight = jnp.where(bent, straight, x)
+    return problem.objective(straight) + chart.gradient @ (x - straight) + rest, None
+
+
+def _point_and_rest(problem: Problem, chart: Chart, u: Array) -> tuple[Array, Array]:
+    """p(u), and r there plus the quadratic across the face."""
     (x, penalty), off = chart.point(problem, u), chart.across(u - chart.centre)
-    return problem.objective(x) + penalty + (chart.stiffness * off) @ off / 2, None
+    return x, penalty + (chart.stiffness * off) @ off / 2

@@ -52,7 +52,7 @@ def answer(
     success = certified & ~is_any(remarks.criterion, Criterion.DEGENERATE)
     if options.unconverged:
         success = jnp.isfinite(best.value + best.optimality + best.violation)
-    fixed = lax.stop_gradient((best, success, options, certified, remarks.loose, remarks.curvature))
+    fixed = lax.stop_gradient((best, success, options, certified, remarks.loose, remarks.chart))
     leaves, structure = jax.tree.flatten((problem, *fixed))
 
     @jax.custom_jvp
@@ -63,7 +63,7 @@ def answer(
         return jax.tree.map(lambda leaf: jnp.where(success, leaf, leaf), found)
 
     def rule(leaves: Sequence[Array], tangents: Sequence[Any]) -> tuple[Answer, Answer]:
-        problem, best, success, options, certified, loose, curvature = structure.unflatten(leaves)
+        problem, best, success, options, certified, loose, scales = structure.unflatten(leaves)
         found, moving, chart = solved(*leaves), moving_indices(tangents), None
 
         def gate(tangent: Any) -> Any:
@@ -78,11 +78,12 @@ def answer(
 
         data, change = [leaves[i] for i in moving], [tangents[i] for i in moving]
         with jax.default_matmul_precision("highest"):
+            known = problem
             if problem.regularizer is not None:
-                chart = Chart.at(problem, found.x, curvature)
-                problem = chart.smooth(problem)
+                chart = Chart.at(problem, found.x, *scales)
+                problem, known = chart.smooth(problem), chart.smooth(problem, steady=True)
             z = jnp.concatenate([found.x, *found.duals])
-            known = lax.stop_gradient(problem)
+            known = lax.stop_gradient(known)
             model = functools.partial(_model, known, best, direct, certified, loose)
             shifts = is_fit(problem) and direct and not options.unconverged
             free, on_lower, units, offset = run(

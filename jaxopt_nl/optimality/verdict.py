@@ -45,6 +45,7 @@ class _Site(NamedTuple):
     local: Array
     restore: Callable[[Evidence], Evidence]
     shown: Any
+    chart: Chart | None
 
 
 class _Round(NamedTuple):
@@ -69,7 +70,7 @@ def certify(problem: Problem, solver: Solver, candidate: Candidate) -> Finding:
     at, going = blank._replace(x=best.x, duals=best.duals), candidate.wanted & ~unready
     found, remarks = Errors(best.optimality, best.violation, error), Remarks.none(problem)
     if regularized := problem.regularizer is not None:
-        remarks = remarks._replace(curvature=curvatures(problem, best.x))
+        remarks = remarks._replace(chart=remarks.chart.at[0].set(curvatures(problem, best.x)))
     # A method for QPs alone has seen to their curvature.
     lower = None if solver.kinds == {Kind.QP} else best.x
     series = Series(jnp.int32(0), at.value + jnp.inf, at.value, jnp.int32(0))
@@ -86,7 +87,7 @@ def certify(problem: Problem, solver: Solver, candidate: Candidate) -> Finding:
     if regularized:  # Even the first point examined has been moved onto its face.
         moved |= passes | (going & (at.value <= best.value))
         if problem.bounded:
-            forces = Chart.at(problem, at.x, remarks.curvature).bound_forces(problem, at.x)
+            forces = Chart.at(problem, at.x, *remarks.chart).bound_forces(problem, at.x)
             found_best = found_best._replace(force=forces)
     ending = stop_if((passes, Status.SUCCESS), (level, Status.PLATEAU))
     status = jnp.where(passes | level, ending, rays.explain(problem, candidate, at))
@@ -127,6 +128,12 @@ def _examine(problem: Problem, stored: bool, candidate: Candidate, last: _Round)
         found = select(confirmed, errors.measure(problem, end), found)
     stationary, going = converged | confirmed | (explained & ~helps), moves & ~confirmed
 
+    scales = last.remarks.chart
+    if site.chart is not None:
+        gradient, differs = site.chart.refined_gradient(problem, step.x)
+        going |= stationary & differs & jnp.isnan(scales[1, 0])
+        scales = jnp.stack([scales[0], jnp.where(stationary, gradient, jnp.nan)])
+
     ends = site.local & ~going & (stationary | ~is_any(candidate.status, Status.RUNNING))
     survey = (
         ladder.Survey.none(model) if convex else ladder.survey(model, step, doubts, ends, height)
@@ -134,22 +141,22 @@ def _examine(problem: Problem, stored: bool, candidate: Candidate, last: _Round)
     leaving = summed | (spent & site.within & is_any(candidate.status, Status.STALLED))
     leaving &= helps & criteria.leaving_unknowns(model, series, strides)
     remarks = _remarks(site, step, survey, stationary, leaving, ends & (doubts.faint | doubts.flat))
-    remarks = remarks._replace(curvature=last.remarks.curvature)
+    remarks = remarks._replace(chart=scales)
     series = series._replace(number=series.number + moves.astype(jnp.int32))
     at, lower = select(moves, site.restore(end), site.at), site.restore(end._replace(x=survey.x)).x
     return _Round(going, series, at, found, remarks, None if convex else lower)
 
 
 def _visit(problem: Problem, stored: bool, candidate: Candidate, last: _Round) -> _Site:
-    x, origin, curvature = last.at.x, candidate.origin, last.remarks.curvature
+    x, origin, scales, chart = last.at.x, candidate.origin, last.remarks.chart, None
     restore: Callable[[Evidence], Evidence]
     if problem.regularizer is None:
         expansion, shown = expand(problem, x, last.at.duals, stored), True
         restore = functools.partial(restored, problem, expansion.units)
     else:
-        chart = Chart.at(problem, x := descended(problem, x, curvature), curvature)
-        expansion, shown = chart.expand(problem, x, stored), chart.shows_face(problem, x)
-        restore, problem = functools.partial(chart.restored, problem), expansion.problem
+        chart = Chart.at(problem, x := descended(problem, x, *scales), *scales)
+        expansion, shown = chart.expand(problem, x, stored), chart.shows_face(problem, scales[0])
+        restore, problem = functools.partial(_charted, problem, chart), expansion.problem
     model, value, units = LocalModel.of(expansion), expansion.at.value, expansion.units
     at, start = restore(expansion.at), origin.x
     found, fall = errors.measure(problem, at), origin.value - at.value
@@ -160,7 +167,11 @@ def _visit(problem: Problem, stored: bool, candidate: Candidate, last: _Round) -
     moderate = criteria.has_moderate_multipliers(model)
     local = (last.series.number > 0) | _is_local(model, candidate, within & moderate, found.overall)
     local &= ~rays.is_sliding(problem, at, origin) & jnp.isfinite(value)
-    return _Site(model, at, found, start, height, within, moderate, local, restore, shown)
+    return _Site(model, at, found, start, height, within, moderate, local, restore, shown, chart)
+
+
+def _charted(problem: Problem, chart: Chart, at: Evidence) -> Evidence:
+    return at._replace(x=chart.point(problem, at.x)[0])
 
 
 def _remarks(

@@ -4,13 +4,12 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_nl.engine.regularizer import Box, clip
 from jaxopt_nl.linalg.dense import divide
 from jaxopt_nl.prox.base import Projection, length, modulus, times
 from jaxopt_nl.prox.multiplier import multiplier
-from jaxopt_nl.prox.penalties import soft_threshold
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,28 +30,8 @@ class simplex(Projection):
     _weighted = _is_polyhedral = True
 
     def _project(self, z: Array, steps: Array, box: Box) -> Array:
-        total, zero = self._read("total", z), jnp.zeros_like(z)
-        lower, upper = (zero, None) if box is None else (jnp.where(box[0] < 0, 0.0, box[0]), box[1])
-
-        def point(t: Array) -> Array:
-            moved = z - steps * t
-            return (
-                jnp.where(moved < 0, 0.0, moved) if upper is None else clip(moved, (lower, upper))
-            )
-
-        def excess(t: Array) -> tuple[Array, Array]:
-            x = point(t)
-            return jnp.sum(x) - total, total + jnp.sum(jnp.where(x > lower, jnp.abs(z), 0.0))
-
-        most = total if upper is None else jnp.minimum(upper, total)
-        low, high = jnp.min((z - most) / steps), jnp.max((z - lower) / steps)
-        first = jnp.maximum((jnp.sum(z) - total) / jnp.sum(steps), jnp.max((z - total) / steps))
-        x = point(multiplier(excess, low, high, first))
-        if upper is None:
-            return x
-        slack = 4 * jnp.finfo(z.dtype).eps * total
-        meets = (jnp.sum(lower) <= total + slack) & (jnp.sum(upper) >= total - slack)
-        return jnp.where(meets & jnp.all(upper >= 0), x, jnp.nan)
+        box = box and (jnp.where(box[0] < 0, 0.0, box[0]), box[1])
+        return _with_sum(z, steps, self._read("total", z), box)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,21 +52,15 @@ class l1_ball(Projection):
     _weighted = _is_polyhedral = _takes_complex = True
 
     def _project(self, z: Array, steps: Array, box: Box) -> Array:
-        radius, sizes = self._read("radius", z), modulus(z)
-
-        def point(t: Array) -> Array:
-            return clip(soft_threshold(z, steps * t), box)
-
-        def excess(t: Array) -> tuple[Array, Array]:
-            x = modulus(point(t))
-            return jnp.sum(x) - radius, radius + jnp.sum(jnp.where(x > 0, sizes, 0.0))
-
-        zero = jnp.zeros_like(radius)
-        inside = excess(zero)[0] <= 0
-        high = jnp.where(inside, zero, jnp.max(sizes / steps))
-        t = multiplier(excess, zero, high, jnp.max((sizes - radius) / steps))
-        meets = jnp.sum(modulus(clip(jnp.zeros_like(z), box))) <= radius
-        return jnp.where(meets, jnp.where(inside, clip(z, box), point(t)), jnp.nan)
+        radius, boxed = self._read("radius", z), clip(z, box)
+        inside = jnp.sum(modulus(boxed)) <= radius
+        way = jnp.where(boxed == 0, jnp.where(z == 0, 1, z), boxed)
+        way = times(way, 1 / modulus(way)) if jnp.iscomplexobj(z) else jnp.sign(way)
+        if box is not None:
+            box = jnp.abs(clip(jnp.zeros_like(z), box)), jnp.where(way > 0, box[1], -box[0])
+        sizes = jnp.real(z * jnp.conj(way))
+        sizes = _with_sum(sizes, steps, radius, box)
+        return jnp.where(inside, boxed, times(way, jnp.where(inside, 0.0, sizes)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -164,3 +137,28 @@ class sphere(Projection):
         axis = (jnp.arange(z.size) == 0).astype(z.dtype).reshape(z.shape)
         z = jnp.where(jnp.all(z == 0), axis, z)
         return times(z, self._read("radius", z) / length(z))
+
+
+def _with_sum(z: Array, steps: Array, total: Array, box: Box) -> Array:
+    """z - t·steps, cut off at zero or at a box above zero, for the t that gives it this sum.
+
+    It is NaN if there is no such t.
+    """
+    least = jnp.zeros_like(z) if box is None else box[0]
+    most = total if box is None else jnp.minimum(box[1], total)
+    first = jnp.maximum((jnp.sum(z) - total) / jnp.sum(steps), jnp.max((z - total) / steps))
+    if box is None:  # Then t is just above that guess, and what is left of z keeps its digits.
+        z, first = z - steps * lax.stop_gradient(first), jnp.zeros_like(first)
+
+    def point(t: Array) -> Array:
+        moved = z - steps * t
+        return jnp.where(moved < 0, 0.0, moved) if box is None else clip(moved, box)
+
+    def excess(t: Array) -> tuple[Array, Array]:
+        x = point(t)
+        return jnp.sum(x) - total, total + jnp.sum(jnp.where(x == z - steps * t, jnp.abs(z), 0.0))
+
+    low, high = jnp.min((z - most) / steps), jnp.max((z - least) / steps)
+    x = point(multiplier(excess, low, high, first))
+    found = jnp.abs(jnp.sum(x) - total) <= jnp.finfo(z.dtype).eps ** 0.5 * total
+    return jnp.where(found & jnp.all(x >= 0), x, jnp.nan)
