@@ -33,6 +33,7 @@ class Details(NamedTuple):
     fixed: Array
     on_bound: Array
     factor: Factor | None
+    penalty: Any = 0.0
 
 
 @jax.tree_util.register_dataclass
@@ -66,10 +67,10 @@ class FitSolution(Solution):
 
     @property
     def reduced_chi_square(self) -> Array:
-        """2 `fun` / `dof`, which for counts is the reduced deviance. NaN for a likelihood."""
+        """2 `fun` / `dof`, without a penalty. For counts it is the deviance; for a likelihood, NaN."""
         defined = (self.dof > 0) & (details_of(self).estimator < int(Estimator.LIKELIHOOD))
         spare = jnp.maximum(self.dof, 1).astype(self.fun.dtype)
-        return jnp.where(defined, 2 * self.fun / spare, jnp.nan)
+        return jnp.where(defined, 2 * (self.fun - details_of(self).penalty) / spare, jnp.nan)
 
     def __repr__(self) -> str:
         readable = self.details is not None and report.is_printable(self)
@@ -83,10 +84,11 @@ class FitSolution(Solution):
 
 def _statistics(fit: FitSolution) -> list[str]:
     estimator, dof = Estimator(int(details_of(fit).estimator)), int(fit.dof)
+    misfit = float(fit.fun - details_of(fit).penalty)
     if estimator >= Estimator.LIKELIHOOD:
         source = "the sandwich" if estimator is Estimator.SANDWICH else "the observed information"
-        return [f"log-likelihood {-float(fit.fun):.7g}; errors from {source}"]
-    name, total = "deviance" if estimator is Estimator.POISSON else "chi-square", 2 * float(fit.fun)
+        return [f"log-likelihood {-misfit:.7g}; errors from {source}"]
+    name, total = "deviance" if estimator is Estimator.POISSON else "chi-square", 2 * misfit
     if dof < 1:
         return [f"{name} {total:.6g} with no degree of freedom"]
     line = f"{name} {total:.6g} on {dof} degrees of freedom; reduced {total / dof:.4g}"

@@ -13,6 +13,7 @@ from jaxopt_nl.api.cache import call_compiled
 from jaxopt_nl.api.call import Call, readings
 from jaxopt_nl.api.fit_solution import Details, Estimator, FitSolution
 from jaxopt_nl.api.prepare import Prepared, conclude, prepare
+from jaxopt_nl.engine.composite import terms_of
 from jaxopt_nl.engine.layout import Layout
 from jaxopt_nl.engine.losses import Poisson
 from jaxopt_nl.engine.problem import DENSE_LIMIT, Duals, Kind, Problem
@@ -46,10 +47,10 @@ def fit_traced(call: Call) -> Fitted:
     assert call.estimator is not None
     prepared, samples = _prepare(call)
     problem = prepared.machine.problem
-    by_hessian = problem.constrained or not problem.has_residual
+    by_hessian = problem.constrained or not problem.has_residual or problem.regularizer is not None
     if by_hessian or problem.structure is None:
         _check_size(problem, samples if call.estimator is Estimator.SANDWICH else 0)
-    solution = conclude(prepared, pool.run(prepared.machine))
+    solution = conclude(prepared, outcome := pool.run(prepared.machine))
     if call.estimator is Estimator.POISSON:
         assert isinstance(problem.loss, Poisson)
         misfit = prepared.layouts["fun"].flatten(solution.residual, problem.dtype)
@@ -63,14 +64,17 @@ def fit_traced(call: Call) -> Fitted:
         if not by_hessian:
             return covariance.of_fit(problem, x, solution.success, estimated)
         terms = _terms if call.estimator is Estimator.SANDWICH else None
-        duals = _duals(problem, solution)
-        return covariance.of_objective(problem, x, duals, solution.success, estimated, terms)
+        duals, scales = _duals(problem, solution), outcome.remarks.chart
+        return covariance.of_objective(
+            problem, x, duals, solution.success, estimated, terms, scales
+        )
 
     with jax.default_matmul_precision("highest"):
         found = call_as_kernel("covariance", uncertainty)
     dof = jnp.asarray(-1 if samples is None else samples - found.rank, jnp.int32)
     on_bound = _on_bound(problem, x, found.error) & ~fixed
-    details = Details(jnp.int32(call.estimator), dof, fixed, on_bound, found.factor)
+    penalty = terms_of(problem).value(x)
+    details = Details(jnp.int32(call.estimator), dof, fixed, on_bound, found.factor, penalty)
     fields = vars(solution) | {"aux": None} if call.negated else vars(solution)
     error = problem.unflatten(found.error)
     solution = FitSolution(**fields, covariance=found.covariance, std_error=error, details=details)

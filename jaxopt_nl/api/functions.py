@@ -16,16 +16,22 @@ from jaxopt_nl.engine.layout import Layout
 from jaxopt_nl.tracing.fingerprints import Program
 from jaxopt_nl.tracing.lapack import guarded
 from jaxopt_nl.tracing.modes import in_both_modes
-from jaxopt_nl.tracing.programs import trace
+from jaxopt_nl.tracing.programs import equations, trace
 from jaxopt_nl.tracing.references import without_references
 from jaxopt_nl.tracing.singular import with_finite_slopes
 
 
+_PIECEWISE = frozenset(
+    {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "select_n", "sign", "sort", "sqrt"}
+)
+
+
 class Flattened(NamedTuple):
-    """A function from flat x to (flat result, aux), and how its result unflattens."""
+    """A function from flat x to (flat result, aux), how that unflattens, and if it may kink."""
 
     function: Any
     layout: Layout
+    is_piecewise: bool
 
 
 def flatten_function(
@@ -53,9 +59,10 @@ def flatten_function(
         return values.reshape(()) if scalar else values, wrap(aux)
 
     traced = trace(flat, x)
+    piecewise = any(line.primitive.name in _PIECEWISE for line in equations(traced.program))
     for rewrite in (without_references, with_finite_slopes, guarded):
         traced = rewrite(traced, x)
-    return Flattened(in_both_modes(traced, x), layouts[0])
+    return Flattened(in_both_modes(traced, x), layouts[0], piecewise)
 
 
 def precisely() -> AbstractContextManager[Any]:

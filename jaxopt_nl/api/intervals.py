@@ -100,6 +100,11 @@ def profile_interval(
     """
     checks.probability("level", level)
     call = _read(front, arguments, keywords)
+    if call.regularizer is not None:
+        raise ValueError(
+            "profile_interval takes no regularizer, under which its intervals would not have their "
+            "level: fit the chosen parameters without it, and write a set with eq and ineq."
+        )
     indices = np.arange(Layout.of(call.x0).size)
     if parameters is not None:
         indices = np.flatnonzero(names.chosen("parameters", parameters, call.x0))

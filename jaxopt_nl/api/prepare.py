@@ -129,12 +129,13 @@ def flat_problem(call: Call, layout: Layout, x0: Array) -> tuple[Problem, dict[s
     """The problem of a call, and the layouts of what its functions return."""
     dtype, functions, quadratic = x0.dtype, {}, None
     layouts: dict[str, Layout] = {}
+    kinked: dict[str, bool] = {}
     if call.kind is Kind.QP:
         quadratic, layouts = flat_quadratic(call.quadratic, dtype, call.solver)
     for name in ("fun", "eq", "ineq"):
         if getattr(call, name) is not None:
             main = name == "fun"
-            functions[name], layouts[name] = flatten_function(
+            functions[name], layouts[name], kinked[name] = flatten_function(
                 function_name(call.kind) if main else name,
                 getattr(call, name),
                 call.args,
@@ -163,6 +164,7 @@ def flat_problem(call: Call, layout: Layout, x0: Array) -> tuple[Problem, dict[s
         m_eq=sizes.get("eq", 0),
         m_ineq=sizes.get("ineq", 0),
         bounded=bounded,
+        is_piecewise=any(kinked.values()) and call.kind is not Kind.ROOT,
         eps=eps,
         loss=_flat_loss(call.loss, sizes.get("fun", 0), dtype),
         f_scale=jnp.asarray(call.f_scale, dtype),

@@ -22,6 +22,7 @@ WAITING = 16
 
 _PATIENCE = 10  # Ticks without a better point after which the best one is a candidate.
 _TICKS_PER_STEP = 50
+_WINDOW, _STAGNATION = 128, 2.0**-8  # Ticks, and the share of f by which it should fall in them.
 _RESTARTS = 20  # From points that certifying has found to be lower.
 
 
@@ -101,6 +102,7 @@ class Candidate(NamedTuple):
         idle: Whether it has stopped finding better points.
         movable: Whether the step limit leaves room for a correction.
         was_feasible: Whether any iterate nearly satisfied the constraints.
+        stagnant: Whether f may have kinks, and has all but stopped falling.
     """
 
     best: Best
@@ -111,6 +113,7 @@ class Candidate(NamedTuple):
     movable: Array
     ticks: Array
     was_feasible: Array
+    stagnant: Any = False
 
 
 class Finding(NamedTuple):
@@ -146,6 +149,7 @@ class Progress(NamedTuple):
     held: Array  # Whether the solver asked to go on from the best point.
     was_feasible: Array
     restarts: Array
+    milestone: Array | None  # The value at the last multiple of `_WINDOW` ticks, if f may kink.
 
 
 class State(NamedTuple):
@@ -210,7 +214,8 @@ class Machine:
         if problem.kind is Kind.ROOT:
             balance = Balance(jnp.zeros(problem.m_residual, x.dtype), unknown)
         first = jnp.stack([unknown] * 2)
-        progress = Progress(outcome, first, zero, zero, zero, unknown, balance, no, no, zero)
+        mark = unknown if problem.is_piecewise and not self.solver._steps_over_kinks else None
+        progress = Progress(outcome, first, zero, zero, zero, unknown, balance, no, no, zero, mark)
         state = State(self.solver.init(problem, self.start), progress)
         state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
         return vary(state, varying_axes(x))
@@ -239,6 +244,7 @@ class Machine:
             outcome.steps < self.max_steps,
             progress.ticks,
             progress.was_feasible,
+            self._is_stagnant(progress),
         )
         status, moved, best, remarks, lower = self.certify(self.problem, self.solver, candidate)
         counted = (moved & candidate.movable).astype(jnp.int32)
@@ -324,6 +330,10 @@ class Machine:
             jnp.where(is_any(stop, Status.SUCCESS), int(Status.STALLED), stop),
         )
         offered = due & ~held & ((keep & (found.overall <= level)) | (idle >= _PATIENCE))
+        milestone = progress.milestone
+        if milestone is not None:
+            offered |= due & (progress.ticks % _WINDOW == _WINDOW - 2) & self._is_stagnant(progress)
+            milestone = jnp.where(progress.ticks % _WINDOW == 0, outcome.best.value, milestone)
         status += jnp.where(offered | far | ~is_any(status, Status.RUNNING), jnp.int32(WAITING), 0)
         status = jnp.where(first & ~finite, int(Status.NOT_FINITE), status)
         return Progress(
@@ -339,7 +349,16 @@ class Machine:
             held,
             was_feasible,
             progress.restarts,
+            milestone,
         )
+
+    def _is_stagnant(self, progress: Progress) -> Array:
+        """Whether a window of ticks is ending, in which f has hardly fallen."""
+        if progress.milestone is None:
+            return jnp.asarray(False)
+        value, ending = progress.outcome.best.value, progress.ticks % _WINDOW >= _WINDOW - 2
+        scale = jnp.minimum(jnp.abs(value), jnp.abs(progress.first[0] - value))
+        return ending & (jnp.abs(progress.milestone - value) <= _STAGNATION * scale)
 
     def _level(self, progress: Progress) -> Array:
         """The error that makes a candidate: `tol`, and once one has failed, less in tiny units."""

@@ -104,6 +104,11 @@ class Solver(Options, abc.ABC):
         """Whether the method factors matrices of derivatives, so that certifying may do so too."""
         return False
 
+    @property
+    def _steps_over_kinks(self) -> bool:
+        """Whether the method follows a schedule of its own, which a kink of f does not end."""
+        return False
+
     def _sparse_option(self) -> Any:
         """The option `sparse` of one of the library's methods; False if its matrices are dense."""
         return False

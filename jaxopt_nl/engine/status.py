@@ -51,8 +51,9 @@ _ADVICE = {
     ),
     Status.STALLED: (
         "No step makes progress, yet this is no solution that the dtype can resolve: centre and "
-        "rescale the data, or use float64; and check that the function is smooth and its "
-        "derivatives right (check_derivatives)."
+        "rescale the data, or use float64; and check that the derivatives are right "
+        "(check_derivatives). If the function has kinks, pass a term like abs or a norm of x as "
+        "regularizer=nl.prox.l1(...) or group_l1(...), and write a max as inequalities."
     ),
     Status.INFEASIBLE: (
         "No nearby point satisfies the constraints and bounds: check them for conflicts, or, if "
@@ -103,6 +104,7 @@ class Criterion(enum.IntEnum):
     DEGENERATE = 9
     SPREAD = 10
     DESCENT = 11
+    KINK = 12
 
     @property
     def meaning(self) -> str:
@@ -123,6 +125,7 @@ _MEANINGS = {
     Criterion.DEGENERATE: "this solution is a kink or has no curvature, so its derivative is NaN",
     Criterion.SPREAD: "the search by values had not converged, or its test had not ended",
     Criterion.DESCENT: "f is lower nearby, or may be along a jump",
+    Criterion.KINK: "the slope of f jumps here, as at a kink of abs, max or a norm",
 }
 
 

@@ -48,6 +48,10 @@ class Optax(Solver):
         usable = all(callable(getattr(self.transformation, f, None)) for f in ("init", "update"))
         self.require(usable, "transformation", "an optax optimizer, such as optax.adam(1e-2)")
 
+    @property
+    def _steps_over_kinks(self) -> bool:
+        return True
+
     def init(self, problem: Problem, start: Start) -> _State:
         leaves = jax.tree.leaves(self._first_state(problem, start.x))
         return _State(start.x, start.x, [_plain(leaf) for leaf in leaves])

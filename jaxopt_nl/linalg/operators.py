@@ -193,6 +193,25 @@ class Products:
         return jax.vmap(self.push, out_axes=1)(identity)
 
 
+def equilibrate(product: Operator, like: Array) -> Array:
+    """The D for which the rows of D^-½ M D^-½ have lengths near one, for a symmetric M.
+
+    It takes more products than `Products.diagonal`, and is good to a factor of a few.
+    """
+
+    def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        squares, left = carry
+        scale = jax.lax.rsqrt(jnp.where(squares > 0, squares, 1.0))
+        probes = jnp.stack([scale * jnp.sign(generic_vector(like, k)) for k in range(4)])
+        sizes = drawn_together(scale * jnp.mean(jnp.abs(jax.vmap(product)(probes)), axis=0), 2.0)
+        uneven = jnp.max(sizes) > 2 * jnp.min(jnp.where(sizes > 0, sizes, jnp.inf))
+        return squares * sizes, jnp.where(uneven, left - 1, 0)
+
+    return while_loop(lambda carry: carry[1] > 0, sweep, (jnp.ones_like(like), jnp.int32(_SWEEPS)))[
+        0
+    ]
+
+
 def _probe(operator: Operator, sizes: Array, plain: bool = False) -> Array:
     """The largest image of `sizes` under random signs and, if `plain`, under none."""
     probes = [sizes * generic_vector(sizes, k) for k in range(_PROBES)] + [sizes] * plain

@@ -101,7 +101,10 @@ def _projector(matrix: Array, values: Array, kept: Array) -> Array:
 def _projector_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Π commutes with the matrix, and changes only between what it keeps and what it drops."""
     (matrix, values, kept), projector = primals, _projector(*primals)
-    matrix, gaps = _with_derivative(jnp.diag(values), matrix), jnp.abs(values[:, None] - values[None])
+    matrix, gaps = (
+        _with_derivative(jnp.diag(values), matrix),
+        jnp.abs(values[:, None] - values[None]),
+    )
     inverse = jnp.where(kept[:, None] == kept[None], 1.0, divide(1.0, gaps))
 
     def bracket(a: Array, b: Array) -> Array:
@@ -112,7 +115,9 @@ def _projector_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
         return bracket(projector, bracket(matrix, change)) + (change - between)
 
     side = bracket(projector, bracket(projector, tangents[0]))
-    return projector, lax.custom_linear_solve(operator, side, lambda _, b: inverse * b, symmetric=True)
+    return projector, lax.custom_linear_solve(
+        operator, side, lambda _, b: inverse * b, symmetric=True
+    )
 
 
 @jax.custom_jvp

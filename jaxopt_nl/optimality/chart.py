@@ -19,9 +19,9 @@ from jaxopt_nl.engine.composite import terms_of
 from jaxopt_nl.engine.errors import no_duals
 from jaxopt_nl.engine.losses import Named
 from jaxopt_nl.engine.problem import Kind, Problem
+from jaxopt_nl.engine.regularizer import Set
 from jaxopt_nl.linalg.dense import divide, max_abs
-from jaxopt_nl.linalg.generic import generic_vector
-from jaxopt_nl.linalg.operators import Products
+from jaxopt_nl.linalg.operators import equilibrate
 from jaxopt_nl.optimality.expansion import Expansion, expand, with_curvature
 from jaxopt_nl.optimality.newton import RESOLUTION
 
@@ -63,7 +63,12 @@ class Chart(NamedTuple):
         own = weighted & curved & (size > problem.eps**2 * whole)
         bend = divide(force, jnp.where(own, size, whole))
         stiffness = terms.filled(curvature + jnp.where(weighted, bend, terms.largest(bend)), force)
-        steps = problem.eps**0.25 / terms.admissible(stiffness)
+        # A short step keeps the rounding of the gradient from moving x. Without that rounding, a
+        # longer one can show the weak force with which a ball or a simplex holds x.
+        longer = terms.where(lambda term: term._weighted and isinstance(term, Set), problem.n)
+        longer = longer & ~jnp.isnan(known)
+        inverse = jnp.where(longer, jnp.maximum(bend, 2.0**-12 * stiffness), stiffness)
+        steps = problem.eps**0.25 / terms.admissible(inverse)
         centre, tangent = jax.linearize(lambda u: terms.proximal(u - steps * gradient, steps)[0], x)
         return cls(gradient, bias, steps, centre, tangent, stiffness)
 
@@ -111,6 +116,15 @@ class Chart(NamedTuple):
         found, scale = at.gradient + product(self.tangent(step)), lax.rsqrt(self.stiffness)
         return found, max_abs(scale * (found - self.gradient)) > _BIAS * max_abs(scale * found)
 
+    def is_left_by(self, problem: Problem, x: Array, step: Array) -> Array:
+        """Whether a short step from x meets a kink of p, beyond which the face is another."""
+        terms, along = terms_of(problem), self.tangent(step)
+        coupled = terms.where(lambda term: not term.separable, problem.n)
+        size = jnp.abs(x) + jnp.abs(step) + self.steps * jnp.abs(self.gradient)
+        size, move = (jnp.where(coupled, terms.largest(v), v) for v in (size, jnp.abs(along)))
+        allowed = 8 * problem.eps * size + jnp.where(coupled, 4 * move * divide(move, size), 0.0)
+        return jnp.any(jnp.abs(self.point(problem, x + step)[0] - self.centre - along) > allowed)
+
     def bound_forces(self, problem: Problem, u: Array) -> Array:
         """The multiplier of each lower bound, less that of the upper: what raising both costs."""
         terms = terms_of(problem)
@@ -125,7 +139,7 @@ class Chart(NamedTuple):
         return jax.grad(value)(jnp.zeros_like(u))
 
     def shows_face(self, problem: Problem, curvature: Array) -> Array:
-        """Whether z keeps the forces that hold x on its face, or none does.
+        """Whether z keeps the forces that hold x on its face.
 
         A term with one step for entries in very different units rounds the weak ones away.
         """
@@ -134,15 +148,12 @@ class Chart(NamedTuple):
         if not shared.any():
             return jnp.asarray(True)
         lost = (curvature > 0) & (RESOLUTION * problem.eps > self.steps * self.stiffness)
-        lost &= shared & (terms.largest(jnp.abs(self.centre)) > 0)
-        held = terms.largest(jnp.abs(self.across(generic_vector(curvature)))) > problem.eps**0.25
-        return ~jnp.any(lost & held)
+        return ~jnp.any(lost & shared & (terms.largest(jnp.abs(self.centre)) > 0))
 
 
 def curvatures(problem: Problem, x: Array) -> Array:
     """The scale of f's curvature in each unknown, from a few products."""
-    product = with_curvature(problem, x, no_duals(problem))[1]
-    return Products(product, product, (x, x)).diagonal()
+    return equilibrate(with_curvature(problem, x, no_duals(problem))[1], x)
 
 
 def descended(problem: Problem, x: Array, curvature: Array, known: Array) -> Array:

@@ -15,6 +15,7 @@ from jaxopt_nl.linalg.control import guard
 from jaxopt_nl.linalg.dense import diagonal, divide, power_of_two
 from jaxopt_nl.linalg.gram_inverse import gram_inverse
 from jaxopt_nl.linalg.matrix import as_dense, masked
+from jaxopt_nl.optimality.chart import Chart
 from jaxopt_nl.optimality.expansion import expand
 from jaxopt_nl.optimality.frame import System, dense_frame
 from jaxopt_nl.optimality.model import ROUNDINGS, LocalModel
@@ -111,15 +112,20 @@ def of_objective(
     success: Array,
     samples: Any,
     terms: Callable[[Problem, Array], Array] | None,
+    scales: Array,
 ) -> Uncertainty:
     """s²C, with C the inverse Hessian along the equalities. Inequalities and bounds are ignored.
 
     s² is as in `of_fit`. If f is the sum of `terms(problem, x)`, whose Jacobian is S, the result
-    is the sandwich CS'SC.
+    is the sandwich CS'SC. Under a regularizer, whose chart has these `scales`, C is the inverse
+    Hessian of f + r on the face of x.
     """
     problem, x, duals = guard(success, (problem, x, duals), lax.stop_gradient((problem, x, duals)))
-    problem = _as_minimization(problem)
-    fixed, duals = problem.lower == problem.upper, duals._replace(ineq=duals.ineq[:0])
+    given, chart, fixed = problem, None, problem.lower == problem.upper
+    if problem.regularizer is not None:
+        chart = Chart.at(problem, x, *scales)
+        problem = chart.smooth(problem)
+    problem, duals = _as_minimization(problem), duals._replace(ineq=duals.ineq[:0])
     expansion = expand(problem, x, duals, stored=True)
     model = LocalModel.of(expand(*lax.stop_gradient((problem, x, duals)), stored=True))
     factor, response, rank = call_guarded(_by_frame, model, success)
@@ -128,12 +134,18 @@ def of_objective(
         jnp.where(success, matrix, 0.0) for matrix in (expansion.hessian.dense(), rows)
     )
     columns = _as_function_of_hessian(hessian, rows, _determined(factor), response)[0]
+    value = expansion.at.value
+    if chart is not None:
+        along, value = jax.vmap(chart.tangent, 1, 1), given.objective(x)
+        columns, factor = along(columns), factor._replace(columns=along(factor.columns))
+        across = jax.vmap(chart.across)(jnp.eye(problem.n, dtype=x.dtype))
+        rank -= jnp.round(jnp.sum(diagonal(across))).astype(jnp.int32)
     if terms is not None:
-        count = jax.eval_shape(terms, problem, x).size
-        scores = value_and_jacobian(lambda x: terms(problem, x), x, count)[1]
+        count = jax.eval_shape(terms, given, x).size
+        scores = value_and_jacobian(lambda x: terms(given, x), x, count)[1]
         scores = jnp.where(success & ~fixed[None], scores, 0.0) @ columns
         columns = columns @ call_guarded(_gram_factor, scores)
-    spread, lacking = _spread(expansion.at.value, success, samples, rank)
+    spread, lacking = _spread(value, success, samples, rank)
     factor = _stretched(factor, columns, spread, lacking)
     return _from_factor(factor, success, fixed, rank, spread, model.noise)
 

@@ -14,7 +14,7 @@ from jaxopt_nl.engine.problem import Kind, Problem, normalized
 from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.engine.status import Criterion, Status, is_any, stop_if
 from jaxopt_nl.linalg.control import select, while_loop, zeros_like_result
-from jaxopt_nl.optimality import criteria, ladder, newton, polish, rays
+from jaxopt_nl.optimality import criteria, kinks, ladder, newton, polish, rays
 from jaxopt_nl.optimality.chart import Chart, curvatures, descended
 from jaxopt_nl.optimality.criteria import Series
 from jaxopt_nl.optimality.expansion import expand, needs_no_transpose, restored
@@ -91,6 +91,8 @@ def certify(problem: Problem, solver: Solver, candidate: Candidate) -> Finding:
             found_best = found_best._replace(force=forces)
     ending = stop_if((passes, Status.SUCCESS), (level, Status.PLATEAU))
     status = jnp.where(passes | level, ending, rays.explain(problem, candidate, at))
+    kinked = going & is_any(remarks.criterion, Criterion.KINK) & is_any(status, Status.RUNNING)
+    status = jnp.where(kinked, int(Status.STALLED), status)
     return Finding(status, moved, found_best, remarks, lower)
 
 
@@ -138,10 +140,24 @@ def _examine(problem: Problem, stored: bool, candidate: Candidate, last: _Round)
     survey = (
         ladder.Survey.none(model) if convex else ladder.survey(model, step, doubts, ends, height)
     )
+    if site.chart is not None:  # Where rounding cannot tell two faces apart, it hides a kink.
+        crosses = ~converged & site.chart.is_left_by(problem, model.expansion.at.x, step.x)
+        survey = survey._replace(degenerate=survey.degenerate | crosses)
     leaving = summed | (spent & site.within & is_any(candidate.status, Status.STALLED))
     leaving &= helps & criteria.leaving_unknowns(model, series, strides)
     remarks = _remarks(site, step, survey, stationary, leaving, ends & (doubts.faint | doubts.flat))
     remarks = remarks._replace(chart=scales)
+    if problem.is_piecewise:
+        stuck = candidate.stagnant | is_any(candidate.status, Status.STALLED)
+        stuck &= (
+            ~going
+            & ~stationary
+            & ~is_any(remarks.criterion, Criterion.CURVATURE, Criterion.PLATEAU)
+        )
+        criterion = jnp.where(
+            kinks.is_on_kink(model, stuck), int(Criterion.KINK), remarks.criterion
+        )
+        remarks = remarks._replace(criterion=criterion)
     series = series._replace(number=series.number + moves.astype(jnp.int32))
     at, lower = select(moves, site.restore(end), site.at), site.restore(end._replace(x=survey.x)).x
     return _Round(going, series, at, found, remarks, None if convex else lower)

@@ -111,8 +111,10 @@ class second_order_cone(Projection):
     def _project(self, z: Array, steps: Array, box: Box) -> Array:
         width = length(z[1:])
         height = (z[0] + width) / 2
+        # To rounding, the surface counts as inside, where a test for descent can see more.
+        inside = width <= z[0] * (1 + 2 * float(jnp.finfo(z.dtype).eps))
         rim = jnp.concatenate([height[None], z[1:] * divide(height, width)])
-        return jnp.where(width <= z[0], z, jnp.where(height < 0, 0.0, rim))
+        return jnp.where(inside, z, jnp.where(height < 0, 0.0, rim))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -78,6 +78,10 @@ class StochasticGradient(Solver):
     def minibatch(self) -> int | None:
         return self.batch_size
 
+    @property
+    def _steps_over_kinks(self) -> bool:
+        return True
+
     def init(self, problem: Problem, start: Start) -> _State:
         x, zero = start.x, jnp.zeros((), problem.dtype)
         return _State(x, Point(x, zero, jnp.zeros_like(x)), zero, zero, zero, jnp.int32(0))
