@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,13 +21,13 @@ from jaxopt_nl.engine.loop import (
     horizon,
     is_waiting,
 )
-from jaxopt_nl.engine.problem import Problem
+from jaxopt_nl.engine.problem import Point, Problem
 from jaxopt_nl.engine.solution import Iterate
 from jaxopt_nl.engine.solver import DirectSearch, Report
 from jaxopt_nl.engine.status import Status, is_any, stop_if
 from jaxopt_nl.linalg.control import select, vary, varying_axes
 
-_RESTARTS = 100  # From points that the test has found to be lower.
+_RESTARTS = 100  # After a poll that has not granted success.
 _FINISH = 5  # One part in this many of `max_evals` is kept for the finishers.
 
 
@@ -37,7 +38,9 @@ class Request(NamedTuple):
         wanted: Whether there is anything to do. If not, nothing is evaluated.
         status: Why the search stopped: `STALLED` if it has converged.
         budget: How many evaluations are left.
-        confirmations: How many restarts in a row have found nothing lower.
+        trials: How many restarts in a row have found nothing lower.
+        tested: The lowest point at the last test.
+        reached: The lowest point of those restarts alone.
     """
 
     best: Best
@@ -45,24 +48,37 @@ class Request(NamedTuple):
     wanted: Array
     status: Array
     budget: Array
-    confirmations: Array
+    trials: Array
+    tested: Array
+    reached: Point
+
+
+class Restart(NamedTuple):
+    """Where a search goes on, and n first steps from there, as rows."""
+
+    x: Array
+    edges: Array
 
 
 class Ruling(NamedTuple):
-    """The status from now on, which is `RUNNING` if the search should resume at `best`.
-
-    Attributes:
-        edges: n steps from there, as rows, that suit the shape of f; None if it never resumes.
-    """
+    """The status from now on, which is `RUNNING` if the search should go on from `restart`."""
 
     status: Array
     best: Best
     remarks: Remarks
     evals: Array
-    edges: Array | None = None
+    restart: Restart | None = None
 
 
-def height(problem: Problem, x: Array) -> Array:
+class _Search(NamedTuple):
+    """The solver's state, with the fields of the same names in a `Request`."""
+
+    solver: Any
+    tested: Array
+    reached: Point
+
+
+def value_or_inf(problem: Problem, x: Array) -> Array:
     """f(x), with infinity for NaN, so that values can be ranked."""
     value = problem.objective(x)
     return jnp.where(jnp.isnan(value), jnp.inf, value)
@@ -89,7 +105,7 @@ def has_escaped(problem: Problem, x: Array, x0: Array) -> Array:
 class DirectMachine(Machine):
     """A `Machine` that never asks for a gradient. `certify` takes a `Request` and gives a `Ruling`.
 
-    Of its `Progress`, `record` is the value at the last test and `idle` counts the confirmations.
+    Of its `Progress`, `record` is the value at the last test and `idle` counts the trials.
 
     Attributes:
         reserve: How many of the solver's `max_evals` are not for this machine.
@@ -99,20 +115,35 @@ class DirectMachine(Machine):
     certify: Callable[..., Any]
     reserve: int = 0
 
+    def init(self) -> State:
+        """The state before the first evaluation."""
+        solver, progress = super().init()
+        best = progress.outcome.best
+        return State(_Search(solver, best.x, Point(best.x, best.value)), progress)
+
+    def tick(self, state: State) -> State:
+        """Let the solver evaluate its next points, and keep the lowest."""
+        search, progress = state
+        solver, report = self.solver.tick(self.problem, search.solver)
+        point = Point(*report.point[:2])
+        reached = select(point.value < search.reached.value, point, search.reached)
+        solver = jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), search.solver, solver)
+        state = State(_Search(solver, search.tested, reached), self._record(progress, report))
+        return vary(state, varying_axes(self.start.x))
+
+    def restarted(self, search: _Search, restart: Restart) -> _Search:
+        """The solver's share of the state, from which it goes on at `restart`."""
+        return search._replace(solver=self.solver.resume(self.problem, search.solver, *restart))
+
     def settle(self, state: State) -> State:
-        """Test the best point if the status awaits that, and resume from a lower one."""
-        problem, progress = self.problem, state.progress
+        """Poll the best point if the status awaits that, and restart unless that ends the solve."""
+        problem, (search, progress) = self.problem, state
         outcome, waiting = progress.outcome, is_waiting(progress)
-        origin, value = Origin(self.start.x, *progress.first), outcome.best.value
-        scale = jnp.maximum(jnp.abs(value), problem.tol * (origin.value - value))
-        confirmations = jnp.where(
-            progress.record - value <= problem.tol * scale, progress.idle + 1, 0
-        )
-        budget = self._budget() - outcome.evals
-        request = Request(
-            outcome.best, origin, waiting, outcome.status % WAITING, budget, confirmations
-        )
-        status, best, remarks, evals, edges = self.certify(problem, self.solver, request)
+        origin = Origin(self.start.x, *progress.first)
+        trials = jnp.where(self._has_improved(state), 0, progress.idle + 1)
+        stop, budget = outcome.status % WAITING, self._budget() - outcome.evals
+        request = Request(outcome.best, origin, waiting, stop, budget, trials, *search[1:])
+        status, best, remarks, evals, restart = self.certify(problem, self.solver, request)
 
         moved = waiting & jnp.any(best.x != outcome.best.x)
         steps = outcome.steps + (moved & (outcome.steps < self.max_steps)).astype(jnp.int32)
@@ -126,13 +157,23 @@ class DirectMachine(Machine):
         progress = progress._replace(
             outcome=Outcome(status, steps, evals, best, history, remarks),
             record=best.value,
-            idle=jnp.where(moved, 0, confirmations),
+            idle=jnp.where(moved, -1, trials),
             restarts=progress.restarts + 1,
         )
-        solver = state.solver
-        if edges is not None:
-            solver = self.solver.resume(problem, solver, best.x, edges)
-        return vary(select(waiting, State(solver, progress), state), varying_axes(self.start.x))
+        if restart is not None:
+            kept = jnp.where(moved | (trials == 0), jnp.inf, search.reached.value)
+            search = _Search(search.solver, best.x, search.reached._replace(value=kept))
+            search = self.restarted(search, restart)
+        return vary(select(waiting, State(search, progress), state), varying_axes(self.start.x))
+
+    def _has_improved(self, state: State) -> Array:
+        """Whether the search has got lower since the last test, by more than refining its point."""
+        problem, (search, progress) = self.problem, state
+        (x, value), tol = progress.outcome.best[:2], problem.tol
+        sizes = jnp.maximum(jnp.abs(x), typical_sizes(problem, self.start.x))
+        near = jnp.all(jnp.abs(x - search.tested) <= jnp.sqrt(tol) * sizes)
+        scale = jnp.maximum(jnp.abs(value), jnp.where(near, tol * (progress.first[0] - value), 0.0))
+        return ~(progress.record - value <= tol * scale)
 
     def _record(self, progress: Progress, report: Report) -> Progress:
         """Keep the reported point if it is the lowest, and decide what comes next."""
@@ -154,8 +195,8 @@ class DirectMachine(Machine):
         stop = stop_if() if report.stop is None else report.stop
         status = stop_if(
             (point.value == -jnp.inf, Status.UNBOUNDED),
-            (is_any(stop, Status.NOT_FINITE), Status.NOT_FINITE),
-            (is_any(stop, Status.STALLED) | has_escaped(problem, x, self.start.x), Status.STALLED),
+            (is_any(stop, Status.NOT_FINITE) & (value == jnp.inf), Status.NOT_FINITE),
+            (~is_any(stop, Status.RUNNING) | has_escaped(problem, x, self.start.x), Status.STALLED),
             ((steps >= self.max_steps) | (evals > budget - cost), Status.MAX_STEPS),
         )
         status += jnp.where(is_any(status, Status.STALLED, Status.MAX_STEPS), np.int32(WAITING), 0)

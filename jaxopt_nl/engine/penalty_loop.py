@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxopt_nl.engine import errors
-from jaxopt_nl.engine.direct_loop import DirectMachine, resolution, typical_sizes
+from jaxopt_nl.engine.direct_loop import DirectMachine, Restart, resolution, typical_sizes
 from jaxopt_nl.engine.loop import WAITING, State, is_running, is_waiting
 from jaxopt_nl.engine.problem import Duals, Kind, Problem
 from jaxopt_nl.engine.status import Status, is_any, stop_if
@@ -120,7 +120,7 @@ class PenaltyMachine(DirectMachine):
         penalty = _Penalty(jnp.where(lost, last.y, y), rho, last.sizes, error, raises)
         x = jnp.where(lost, self.start.x, x)
         edges = jnp.diag(jnp.maximum(jnp.abs(x), typical_sizes(problem, self.start.x)))
-        solver = self.solver.resume(problem, solver, x, edges * jnp.clip(error, problem.tol, 0.1))
+        solver = self.restarted(solver, Restart(x, edges * jnp.clip(error, problem.tol, 0.1)))
         best = best._replace(x=x, value=jnp.full_like(best.value, jnp.inf))
         anew = progress._replace(outcome=progress.outcome._replace(best=best), record=best.value)
         return State((solver, penalty), select(is_running(progress), anew, progress))

@@ -11,6 +11,7 @@ import pytest
 import jaxopt_nl as nl
 
 Status = nl.Status
+UNBOUNDED = Status.UNBOUNDED
 BY_VALUES = nl.DifferentialEvolution(polish=False)
 thorough = pytest.mark.thorough
 
@@ -25,9 +26,13 @@ SHAPES = {
     "tiny": (lambda x: 1e-15 * jnp.sum((x / 1e-12 - 3) ** 2), [1e-12] * 2, [3e-12] * 2),
     "huge": (lambda x: 1e15 * jnp.sum((x / 1e12 - 3) ** 2), [0, 0], [3e12] * 2),
     "wall": (lambda x: jnp.where(x @ x < 2, -x.sum(), jnp.nan), [0.3, -0.2], [1, 1]),
-    "slope": (jnp.sum, [1, 2], Status.UNBOUNDED),
-    "ray": (lambda x: (x[0] - x[1]) ** 2 - x.sum(), [1, 2], Status.UNBOUNDED),
-    "pole": (lambda x: -(jnp.sum((x * x - 2) ** 2) ** -0.5), [1, 2], Status.UNBOUNDED),
+    "slope": (jnp.sum, [1, 2], UNBOUNDED),
+    "ray": (lambda x: (x[0] - x[1]) ** 2 - x.sum(), [1, 2], UNBOUNDED),
+    "pole": (lambda x: -(jnp.sum((x * x - 2) ** 2) ** -0.5), [1, 2], UNBOUNDED),
+    "pole above zero": (lambda x: 99 - abs(x[0] ** 2 - 2) ** -0.1 + x[1] ** 2, [1, 2], UNBOUNDED),
+    "logarithm at a wall": (lambda x: jnp.log(x[0] ** 2 - 0.02) + x[1] ** 2, [1, 2], UNBOUNDED),
+    "cusp below zero": (lambda x: jnp.sum(abs(x - 3) ** 0.5) - 1e-9, [1, 2], [3, 3]),
+    "oblique tail": (lambda x: jnp.exp(-x.sum()) + (x[0] - 2 * x[1]) ** 2, [1, 2], Status.PLATEAU),
     "tail": (lambda x: jnp.exp(-x[0]) + x[1] ** 2, [1, 2], Status.PLATEAU),
     "slow tail": (lambda x: 1 + 1 / abs(x[0]) + x[1] ** 2, [1, 2], Status.PLATEAU),
     "separable": (
@@ -103,6 +108,54 @@ def test_no_success_on_a_ridge_of_a_polyhedral_function(n, dtype):
     found = jax.vmap(solve)(rows, best)
     assert found.success.sum() >= 27
     assert abs(found.x - best)[found.success].max() < (1e-5 if dtype == "float64" else 1e-2)
+
+
+@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=thorough)])
+def test_no_success_on_the_slope_of_a_valley_that_is_narrow_and_bent(dtype):
+    def solve(x0, unit, power, stiffness):
+        def f(x):
+            u, v = x / unit
+            return stiffness * abs(v - u**2) ** power + (1 - u) ** 2
+
+        return nl.minimize(f, unit * x0, solver=nl.NelderMead())
+
+    starts = np.random.default_rng(0).uniform(-2, 3, (24, 2)).astype(dtype)
+    valleys = [(2, 1e10), (1, 1e4), (1, 10)] if dtype == "float64" else [(2, 1e6), (1, 10), (1, 1)]
+    power, stiffness = np.repeat(np.array(valleys, dtype), 8, 0).T
+    unit = np.tile(np.array([1e-9, 1e9], dtype), 12)
+    found = jax.vmap(solve)(starts, unit, power, stiffness)
+    errors = abs(np.asarray(found.x) / unit[:, None] - 1).max(1)
+    assert found.success[16:].all() and errors[found.success].max() < 0.02
+
+
+def test_a_start_beside_a_pole_does_not_hide_it():
+    """The local solve of an evolution starts so. A well of finite depth is no pole."""
+    f = lambda x, width: -1 / (abs(x**2 - 2) + width)
+    solve = lambda x0, width: nl.minimize(f, x0, (width,), solver=nl.NelderMead())
+    found = jax.vmap(solve)(np.array([2**0.5, 2**0.5 + 1e-15, 1]), np.array([0, 0, 1e-10]))
+    assert found.status.tolist() == [UNBOUNDED, UNBOUNDED, Status.SUCCESS]
+
+
+@thorough
+@pytest.mark.parametrize("polish", [False, True])
+def test_an_evolution_names_a_pole(polish):
+    def solve(key):
+        solver = nl.DifferentialEvolution(key=key, polish=polish)
+        return nl.minimize(lambda x: -1 / abs(x**2 - 2), 1.0, bounds=(0, 3), solver=solver)
+
+    found = jax.vmap(solve)(jax.random.split(jax.random.key(0), 50))
+    assert (found.status == int(UNBOUNDED)).all()
+
+
+def test_a_dip_among_the_stairs_that_rounding_makes_is_no_success():
+    """As the shape of a growth curve goes to zero, the sum 1 + exp(...) keeps only a few bits."""
+    t = np.arange(1.0, 16)
+    curve = lambda p: p[0] / (1 + jnp.exp(p[1] - p[2] * t)) ** (1 / p[3])
+    data = curve(np.array([700, 5, 0.75, 1.3]))
+    solve = lambda p: nl.least_squares(lambda p: curve(p) - data, p, solver=nl.NelderMead())
+    starts = np.array([[650, -21, 2, 1e-15]]) * np.random.default_rng(0).uniform(0.9, 1.1, (8, 4))
+    found = jax.vmap(solve)(starts)
+    assert (found.fun[found.success] < 1e-6).all() and (found.status == int(Status.STALLED)).any()
 
 
 def recorded(seen):

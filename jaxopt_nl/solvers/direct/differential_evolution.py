@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_nl.engine.direct_loop import height
+from jaxopt_nl.engine.direct_loop import value_or_inf
 from jaxopt_nl.engine.problem import Point, Problem
 from jaxopt_nl.engine.solver import DirectSearch, Report, Solver, Start
 from jaxopt_nl.engine.status import Status, stop_if
@@ -112,7 +112,7 @@ class DifferentialEvolution(DirectSearch):
     def tick(self, problem: Problem, state: _State) -> tuple[_State, Report]:
         trials, rates = self._trials(problem, state)
         trials = jnp.where(state.generation == 0, state.members, trials)
-        found = _all_at_once(lambda x: height(problem, x), trials)
+        found = _all_at_once(lambda x: value_or_inf(problem, x), trials)
         members = jnp.where((found <= state.values)[:, None], trials, state.members)
         values = jnp.minimum(found, state.values)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_nl.engine.direct_loop import height, resolution, typical_sizes
+from jaxopt_nl.engine.direct_loop import resolution, typical_sizes, value_or_inf
 from jaxopt_nl.engine.problem import Point, Problem
 from jaxopt_nl.engine.solver import DirectSearch, Report, Start
 from jaxopt_nl.engine.status import Status, stop_if
@@ -80,7 +80,7 @@ class NelderMead(DirectSearch):
             )
 
     def default_max_steps(self, problem: Problem) -> int:
-        return min((6000 if problem.constrained else 2000) * problem.n, 2**30)
+        return min((12000 if problem.constrained else 4000) * problem.n, 2**30)
 
     def init(self, problem: Problem, start: Start) -> _State:
         x, n = start.x, problem.n
@@ -106,7 +106,7 @@ class NelderMead(DirectSearch):
     def tick(self, problem: Problem, state: _State) -> tuple[_State, Report]:
         n, x, move = problem.n, state.trial, state.move
         m = max(n, 2) if self.adaptive else 2
-        value, rows = height(problem, x), jnp.arange(n + 1, dtype=jnp.int32)
+        value, rows = value_or_inf(problem, x), jnp.arange(n + 1, dtype=jnp.int32)
         worst = jnp.argmax(state.values).astype(jnp.int32)
         lowest, highest = jnp.min(state.values), jnp.max(state.values)
         second = jnp.max(jnp.where(rows == worst, -jnp.inf, state.values))
