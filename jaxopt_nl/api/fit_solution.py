@@ -67,7 +67,7 @@ class FitSolution(Solution):
 
     @property
     def reduced_chi_square(self) -> Array:
-        """2 `fun` / `dof`, without a penalty. For counts it is the deviance; for a likelihood, NaN."""
+        """2 `fun` / `dof`, less any penalty: for counts, the deviance. NaN for a likelihood."""
         defined = (self.dof > 0) & (details_of(self).estimator < int(Estimator.LIKELIHOOD))
         spare = jnp.maximum(self.dof, 1).astype(self.fun.dtype)
         return jnp.where(defined, 2 * (self.fun - details_of(self).penalty) / spare, jnp.nan)

@@ -20,7 +20,6 @@ from jaxopt_nl.tracing.programs import equations, trace
 from jaxopt_nl.tracing.references import without_references
 from jaxopt_nl.tracing.singular import with_finite_slopes
 
-
 _PIECEWISE = frozenset(
     {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "select_n", "sign", "sort", "sqrt"}
 )
