@@ -126,7 +126,9 @@ def _is_pole(problem: Problem, value: Array, values: Array) -> Array:
     the distances `_ULPS`, whose two halves are compared.
     """
     near, middle, far = values[:, 0], values[:, 3], values[:, 6]
-    inner, outer = middle - near, far - middle
-    steady = jnp.all(values[:, 1:] > values[:, :-1], 1) & (inner > 16 * _rounding(problem, near))
+    inner, outer, falls = middle - near, far - middle, jnp.diff(values, axis=1)
+    # Among the many sides that a search polls, noise alone would sometimes be monotonic.
+    regular = jnp.all(falls > 0, 1) & jnp.all(falls[:, :-1] > 2 / 3 * falls[:, 1:], 1)
+    regular &= inner > 16 * _rounding(problem, near)
     goes_on = near - value > inner / 4  # A jump beside x would not.
-    return jnp.any(steady & goes_on & (inner >= 7 / 8 * outer))
+    return jnp.any(regular & goes_on & (inner >= 7 / 8 * outer))
