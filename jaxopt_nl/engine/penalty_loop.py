@@ -93,37 +93,39 @@ class PenaltyMachine(DirectMachine):
         outcome, x = progress.outcome, progress.outcome.best.x
         least = resolution(problem, x, typical_sizes(problem, self.start.x))
         at, changes = _probe(problem, x, least)
-        y, missed = _shifted(problem, last, at[1:]), errors.shortfall(problem, at[1:])
+        y, violation = _shifted(problem, last, at[1:]), errors.shortfall(problem, at[1:])
         allowed = jnp.maximum(changes[1:], problem.tol * jnp.minimum(last.sizes, 1.0))
-        moves, feasible = jnp.abs(y - last.y) / last.rho, jnp.all(missed <= allowed)
+        moves, feasible = jnp.abs(y - last.y) / last.rho, jnp.all(violation <= allowed)
         error, evals = max_abs(moves / last.sizes), outcome.evals + problem.n + 1
 
-        lost = is_any(outcome.status, Status.UNBOUNDED)
+        unbounded = is_any(outcome.status, Status.UNBOUNDED)
         cut_off = is_any(outcome.status, Status.MAX_STEPS)
-        spent = (outcome.steps >= self.max_steps) | (evals + problem.n + 1 >= self._budget())
-        stiff = last.raises >= round(-math.log10(problem.eps))
-        apart = jnp.any(missed > jnp.sqrt(problem.tol) * last.sizes)
+        at_limit = (outcome.steps >= self.max_steps) | (evals + problem.n + 1 >= self._budget())
+        stiffest = last.raises >= round(-math.log10(problem.eps))
+        violated = jnp.any(violation > jnp.sqrt(problem.tol) * last.sizes)
         status = stop_if(
-            (spent, Status.MAX_STEPS), (stiff & apart, Status.INFEASIBLE), (stiff, Status.STALLED)
+            (at_limit, Status.MAX_STEPS),
+            (stiffest & violated, Status.INFEASIBLE),
+            (stiffest, Status.STALLED),
         )
-        final = cut_off | jnp.where(lost, feasible, jnp.all(moves <= allowed))
+        final = cut_off | jnp.where(unbounded, feasible, jnp.all(moves <= allowed))
         status = jnp.where(final, outcome.status, status)
         duals = Duals(*jnp.split(y, [problem.m_eq]))
-        best = outcome.best._replace(value=at[0], violation=max_abs(missed), duals=duals)
+        best = outcome.best._replace(value=at[0], violation=max_abs(violation), duals=duals)
         progress = progress._replace(
             outcome=outcome._replace(status=status, evals=evals, best=best)
         )
 
-        slow = lost | ~(error < last.error / 50)
+        slow = unbounded | ~(error < last.error / 50)
         raises = last.raises + slow.astype(jnp.int32)
         rho = jnp.where(slow, 10 * last.rho, last.rho)
-        penalty = _Penalty(jnp.where(lost, last.y, y), rho, last.sizes, error, raises)
-        x = jnp.where(lost, self.start.x, x)
+        penalty = _Penalty(jnp.where(unbounded, last.y, y), rho, last.sizes, error, raises)
+        x = jnp.where(unbounded, self.start.x, x)
         edges = jnp.diag(jnp.maximum(jnp.abs(x), typical_sizes(problem, self.start.x)))
         solver = self.restarted(solver, Restart(x, edges * jnp.clip(error, problem.tol, 0.1)))
         best = best._replace(x=x, value=jnp.full_like(best.value, jnp.inf))
-        anew = progress._replace(outcome=progress.outcome._replace(best=best), record=best.value)
-        return State((solver, penalty), select(is_running(progress), anew, progress))
+        resumed = progress._replace(outcome=progress.outcome._replace(best=best), record=best.value)
+        return State((solver, penalty), select(is_running(progress), resumed, progress))
 
 
 def _values(problem: Problem, x: Array) -> Array:
