@@ -7,12 +7,15 @@ no counterpart here warns if it cannot change the answer, and is otherwise refus
 from typing import Any
 
 from jaxopt_nl.interop.scipy.constraints import Bounds, LinearConstraint, NonlinearConstraint
+from jaxopt_nl.interop.scipy.curve_fit import curve_fit
 from jaxopt_nl.interop.scipy.evolution import differential_evolution
-from jaxopt_nl.interop.scipy.fits import curve_fit, least_squares
-from jaxopt_nl.interop.scipy.linear import linprog, lsq_linear, nnls
+from jaxopt_nl.interop.scipy.least_squares import least_squares
+from jaxopt_nl.interop.scipy.linear_fits import lsq_linear, nnls
+from jaxopt_nl.interop.scipy.linprog import linprog
 from jaxopt_nl.interop.scipy.minimize import fmin, minimize
+from jaxopt_nl.interop.scipy.minpack import fsolve, leastsq
 from jaxopt_nl.interop.scipy.result import OptimizeResult
-from jaxopt_nl.interop.scipy.roots import fixed_point, fsolve, leastsq, root
+from jaxopt_nl.interop.scipy.roots import fixed_point, root
 from jaxopt_nl.interop.scipy.scalar_minimum import fminbound, minimize_scalar
 from jaxopt_nl.interop.scipy.scalar_roots import bisect, brentq, newton, root_scalar
 

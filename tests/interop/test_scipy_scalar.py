@@ -24,7 +24,8 @@ def test_the_minimum_is_scipys_also_at_a_kink(where):
         result, expected = (
             m.minimize_scalar(wells, args=(power, 1.5), **where) for m in (ours, theirs)
         )
-        assert result.success and result.status == 0 and isinstance(result.x, float)
+        assert result.success is True and result.status == 0 and isinstance(result.x, float)
+        assert type(result.nit) is type(result.nfev) is int
         assert_allclose(result.x, expected.x, atol=2e-5)
         assert result.fun <= expected.fun + 1e-6 and set(expected) <= set(result)
 
@@ -50,6 +51,19 @@ def test_no_minimum_is_no_success():
     assert not result.success and result.message.startswith("UNBOUNDED")
     assert not ours.minimize_scalar(lambda x, slope: slope * x, args=np.nan).success
     assert ours.minimize_scalar(wells, args=(2.0, 1.5), options={"maxiter": 2}).status == 1
+
+
+@pytest.mark.thorough
+def test_a_pole_or_a_tail_is_no_minimum():
+    result = ours.minimize_scalar(lambda x: jnp.log(abs(x**2 - 2)), bounds=(0, 3))
+    assert result.success is False and result.message.startswith("UNBOUNDED")
+    assert ours.minimize_scalar(lambda x: jnp.exp(-x)).message.startswith("PLATEAU")
+
+
+def test_newton_names_the_entries_whose_derivative_is_zero():
+    with pytest.warns(RuntimeWarning, match="2 entries failed"):
+        found = ours.newton(lambda x: x**2 - 2, [0.0, 0.0], lambda x: 2 * x, full_output=True)
+    assert found.zero_der.all() and not found.converged.any()
 
 
 def test_brentq_finds_roots_and_says_why_not():

@@ -124,6 +124,16 @@ def test_nnls_gives_a_sparse_answer_to_a_wide_system():
 
 
 @thorough
+def test_nnls_at_a_degenerate_vertex():
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        A, x = rng.uniform(-10 * (seed % 3 > 0), 10, (6, 9)), rng.uniform(0, 2, 9)
+        assert front.nnls(A, A[:, 1::2] @ x[1::2])[1] < 1e-10
+    with pytest.warns(DeprecationWarning, match="atol"):
+        front.nnls(A, A[:, 0], atol=1e-8)
+
+
+@thorough
 def test_lsq_linear_takes_a_sparse_matrix():
     result = front.lsq_linear(scipy.sparse.diags([1.0, 2, 4]), [-3, 1, 8], bounds=(0, 1))
     assert result.status == 1 and result.active_mask.tolist() == [-1, 0, 1]

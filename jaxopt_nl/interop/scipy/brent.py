@@ -14,7 +14,7 @@ _SECTION = 2 - _GROWTH
 Scalar = Callable[[Array], Array]
 
 
-class Valley(NamedTuple):
+class Bracket(NamedTuple):
     """A minimum lies between `low` and `high`.
 
     Attributes:
@@ -31,54 +31,54 @@ class Valley(NamedTuple):
     evals: Array
 
     @classmethod
-    def of(cls, a: Array, x: Array, b: Array, value: Array, evals: int | Array) -> "Valley":
-        """The valley around x, where f is `value`."""
+    def of(cls, a: Array, x: Array, b: Array, value: Array, evals: int | Array) -> "Bracket":
+        """The bracket around x, where f is `value`."""
         ones, ends = jnp.ones(3, x.dtype), (jnp.minimum(a, b), jnp.maximum(a, b))
         return cls(
-            *ends, x * ones, _height(value) * ones, 0 * ones[:2], jnp.asarray(evals, jnp.int32)
+            *ends, x * ones, _nan_as_inf(value) * ones, 0 * ones[:2], jnp.asarray(evals, jnp.int32)
         )
 
 
-def between(f: Scalar, low: Array, high: Array) -> Valley:
-    """The valley that two bounds close, with its first point at their golden section."""
+def between(f: Scalar, low: Array, high: Array) -> Bracket:
+    """The bracket that two bounds close, with its first point at their golden section."""
     x = low + _SECTION * (high - low)
-    return Valley.of(low, x, high, f(x), 1)
+    return Bracket.of(low, x, high, f(x), 1)
 
 
-def downhill(f: Scalar, a: Array, b: Array) -> Valley:
+def downhill(f: Scalar, a: Array, b: Array) -> Bracket:
     """Walk down from two points in growing strides, until f rises. An end is infinite if not."""
-    fa, fb = _height(f(a)), _height(f(b))
+    fa, fb = _nan_as_inf(f(a)), _nan_as_inf(f(b))
     a, b, fb = select(fa < fb, (b, a, fa), (a, b, fb))
 
     def stride(at: tuple[Array, ...]) -> tuple[Array, ...]:
         a, b, fb, _, _, evals = at
         c = b + _GROWTH * (b - a)
-        fc = _height(f(c))
+        fc = _nan_as_inf(f(c))
         falls = (fc < fb) & jnp.isfinite(c)
         return *select(falls, (b, c, fc), (a, b, fb)), c, falls, evals + 1
 
     first = (a, b, fb, b, jnp.asarray(True), jnp.int32(2))
     a, b, fb, c, _, evals = while_loop(lambda at: at[4], stride, first)  # type: ignore[arg-type]
-    return Valley.of(a, b, c, fb, evals)
+    return Bracket.of(a, b, c, fb, evals)
 
 
 def narrow(
-    f: Scalar, valley: Valley, rtol: Array, atol: Array, limit: Array
-) -> tuple[Valley, Array]:
+    f: Scalar, bracket: Bracket, rtol: Array, atol: Array, limit: Array
+) -> tuple[Bracket, Array]:
     """Close in on the minimum within `limit` evaluations. Also says whether that was done.
 
     Each step goes to the vertex of the parabola through the three points if that is inside the
-    valley and less than half as far as the step before the last. Otherwise it cuts the larger part
-    of the valley at its golden section.
+    bracket and less than half as far as the step before the last. Otherwise it cuts the larger part
+    of the bracket at its golden section.
     """
 
-    def resolution(at: Valley) -> Array:
+    def resolution(at: Bracket) -> Array:
         return rtol * jnp.abs(at.points[0]) + atol
 
-    def is_closed(at: Valley) -> Array:
+    def is_closed(at: Bracket) -> Array:
         return jnp.maximum(at.points[0] - at.low, at.high - at.points[0]) <= 2 * resolution(at)
 
-    def step(at: Valley) -> Valley:
+    def step(at: Bracket) -> Bracket:
         (x, w, v), (fx, fw, fv), least = at.points, at.values, resolution(at)
         larger = jnp.where(x - at.low > at.high - x, at.low, at.high) - x
         near, far = (x - w) * (fx - fv), (x - v) * (fx - fw)
@@ -90,7 +90,7 @@ def narrow(
         move = jnp.where(crowded, jnp.copysign(least, larger), vertex)
         move = jnp.where(smooth, move, _SECTION * larger)
         u = x + jnp.copysign(jnp.maximum(jnp.abs(move), least), move)
-        fu = _height(f(u))
+        fu = _nan_as_inf(f(u))
 
         rank = jnp.where(
             (fu <= fw) | (w == x), 1, jnp.where((fu <= fv) | (v == x) | (v == w), 2, 3)
@@ -103,12 +103,12 @@ def narrow(
         worse = jnp.where(fu <= fx, x, u)
         low, high = select(worse < points[0], (worse, at.high), (at.low, worse))
         steps = jnp.stack([move, jnp.where(smooth, at.steps[0], larger)])
-        return Valley(low, high, points, values, steps, at.evals + 1)
+        return Bracket(low, high, points, values, steps, at.evals + 1)
 
-    walled, last = jnp.isfinite(valley.high - valley.low), valley.evals + limit
-    valley = while_loop(lambda at: walled & ~is_closed(at) & (at.evals < last), step, valley)
-    return valley, walled & is_closed(valley) & jnp.isfinite(valley.values[0])
+    finite, last = jnp.isfinite(bracket.high - bracket.low), bracket.evals + limit
+    bracket = while_loop(lambda at: finite & ~is_closed(at) & (at.evals < last), step, bracket)
+    return bracket, finite & is_closed(bracket) & jnp.isfinite(bracket.values[0])
 
 
-def _height(value: Array) -> Array:
+def _nan_as_inf(value: Array) -> Array:
     return jnp.where(jnp.isnan(value), jnp.inf, value)

@@ -126,7 +126,9 @@ def differential_evolution(
     fields = dict(fun=solution.fun, maxcv=solution.violation, constr_violation=solution.violation)
     result = summarize(solution, solution.status, x=_rounded(grid, solution.x), **fields)
     del result["njev"]
-    return running.halted(result, 99) if stopped else result
+    if stopped:
+        return running.halted(result, 99, "callback function requested stop early")
+    return result
 
 
 def _read_box(bounds: Any) -> tuple[Any, Any]:

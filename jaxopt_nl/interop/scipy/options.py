@@ -39,7 +39,7 @@ _TUNING = """
     autoscale bland init lsmr_maxiter lsmr_tol presolve rr simplex_dual_edge_weight_strategy sparse
     strategy x0
 """
-_MOOT = {
+_INEFFECTIVE = {
     **dict.fromkeys(_DIFFERENCES.split(), "derivatives come from autodiff"),
     **dict.fromkeys([*_TUNING.split(), *_SOLVER_FIELDS], "the solver has no such setting"),
 }
@@ -68,10 +68,10 @@ def warn(text: str, category: type[Warning] | None = None) -> None:
 def unsupported(**arguments: Any) -> None:
     """Of those that are not None, warn of one that cannot change the answer, and refuse another."""
     for name, value in arguments.items():
-        if value is not None and name not in _MOOT:
+        if value is not None and name not in _INEFFECTIVE:
             raise ValueError(f"{name} is not supported: leave it out.")
         if value is not None and value is not False:
-            warn(f"{name} has no effect: {_MOOT[name]}.")
+            warn(f"{name} has no effect: {_INEFFECTIVE[name]}.")
 
 
 def read_method(method: Any, table: Mapping[str, Solver | None]) -> Solver | None:

@@ -113,8 +113,12 @@ def summarize(solution: Solution, status: Array, **fields: Any) -> OptimizeResul
     """`fields` beside those that every result has. Each evaluation includes the derivatives."""
     result = OptimizeResult(success=solution.success, status=status, x=solution.x)
     result.update(fields, nit=solution.steps, nfev=solution.evals, njev=solution.evals)
-    said = {"message": message(solution.status)} if is_concrete(solution.status) else {}
-    return OptimizeResult(**said, **on_host(result), solution=solution)
+    result = on_host(result)
+    for name in ("success", "status", "nit", "nfev", "njev"):  # Scripts test `success is True`.
+        if isinstance(result[name], np.generic):
+            result[name] = result[name].item()
+    text = {"message": message(solution.status)} if is_concrete(solution.status) else {}
+    return OptimizeResult(**text, **result, solution=solution)
 
 
 def checked(values: Any, success: Any, result: OptimizeResult) -> Any:

@@ -37,7 +37,7 @@ def run(
         raise ValueError("return_all cannot be traced: use history=True in jaxopt_nl.minimize.")
     elif watch is not None:
         solution = solve(
-            dataclasses.replace(call, callback=jax.tree_util.Partial(_hear, watch, table))
+            dataclasses.replace(call, callback=jax.tree_util.Partial(_watch_traced, watch, table))
         )
     else:
         solution = solve(dataclasses.replace(call, callback=print_iterate if table else None))
@@ -80,12 +80,14 @@ def watcher(
     except ValueError:  # Some built-in functions have no signature.
         names = []
     named = names == ["intermediate_result"]
-    return jax.tree_util.Partial(_deliver, callback, style, named, value_name)
+    return jax.tree_util.Partial(_call_back, callback, style, named, value_name)
 
 
-def halted(result: OptimizeResult, status: int) -> OptimizeResult:
+def halted(
+    result: OptimizeResult, status: int, text: str = "`callback` raised `StopIteration`."
+) -> OptimizeResult:
     """The result of a solve that its callback stopped."""
-    result.update(success=np.False_, status=status, message="`callback` raised `StopIteration`.")
+    result.update(success=False, status=status, message=text)
     return result
 
 
@@ -119,7 +121,7 @@ def _step_by_step(call: Call, watch: Any, table: bool, path: Any) -> tuple[Solut
         state, shown = step(state), int(at.steps)
 
 
-def _hear(watch: Any, table: bool, iterate: Iterate) -> None:
+def _watch_traced(watch: Any, table: bool, iterate: Iterate) -> None:
     if table:
         print_iterate(iterate)
     try:
@@ -131,7 +133,7 @@ def _hear(watch: Any, table: bool, iterate: Iterate) -> None:
         ) from None
 
 
-def _deliver(
+def _call_back(
     callback: Any, style: str, named: bool, value_name: str, iterate: Iterate, residual: Any
 ) -> None:
     x, residual = np.array(iterate.x), None if residual is None else np.array(residual)

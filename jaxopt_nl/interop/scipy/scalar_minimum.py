@@ -12,10 +12,11 @@ from jax.typing import ArrayLike
 from jaxopt_nl.api import checks
 from jaxopt_nl.api.cache import call_compiled
 from jaxopt_nl.api.call import Call, describe, readings
+from jaxopt_nl.api.nonlinear import minimize
 from jaxopt_nl.api.prepare import prepare, solve_traced
-from jaxopt_nl.engine.problem import Kind
+from jaxopt_nl.engine.problem import Kind, Problem
 from jaxopt_nl.engine.solution import Solution
-from jaxopt_nl.engine.status import Status, stop_if
+from jaxopt_nl.engine.status import Status, is_any, stop_if
 from jaxopt_nl.interop.scipy import brent, running
 from jaxopt_nl.interop.scipy.functions import Function, read_args, read_points
 from jaxopt_nl.interop.scipy.options import read_method, read_options, warn
@@ -40,7 +41,8 @@ def minimize_scalar(
 
     Brent's search on the values of `fun` closes in on a local minimum, and `jaxopt_nl.minimize`
     then refines it, with derivatives if there are any.
-    A minimum at a kink is a success too, but the derivative of that is NaN.
+    A minimum at a kink is a success too, but the derivative of that is NaN. A pole or a plateau
+    is no success.
 
     Args:
         fun: The objective, called as `fun(x, *args)` and written with `jax.numpy`.
@@ -127,28 +129,34 @@ def _search(request: tuple[Call, Array, Any, Any]) -> tuple[Solution, Array]:
         return fixed.objective(x[None])
 
     if problem.bounded:
-        valley = brent.between(f, *points)
+        bracket = brent.between(f, *points)
     elif len(points) == 2:
-        valley = brent.downhill(f, *points)
+        bracket = brent.downhill(f, *points)
     else:
         (a, x, b), (fa, fx, fb) = points, lax.map(f, points)
-        valley, valid = (
-            brent.Valley.of(a, x, b, fx, 3),
+        bracket, valid = (
+            brent.Bracket.of(a, x, b, fx, 3),
             ((a < x) == (x < b)) & (fx < fa) & (fx < fb),
         )
     # Values resolve a smooth minimum to √ε, and one at zero to no share of itself.
     rtol = jnp.asarray(problem.eps**0.5, problem.dtype)
-    atol = problem.eps * jnp.minimum(valley.high - valley.low, 1.0) + tiny
+    atol = problem.eps * jnp.minimum(bracket.high - bracket.low, 1.0) + tiny
     if tol is not None:
         tol = lax.stop_gradient(jnp.asarray(tol, problem.dtype))
         rtol, atol = (rtol, atol + tol / 2) if problem.bounded else (tol + 2 * problem.eps, atol)
-    found, closed = brent.narrow(f, valley, rtol, atol, jnp.asarray(limit, jnp.int32))
+    found, closed = brent.narrow(f, bracket, rtol, atol, jnp.asarray(limit, jnp.int32))
     x, closed = found.points[0], closed & valid
 
     solver = None if has_derivatives(fixed.objective, x[None]) else NelderMead()
     refined = solve_traced(dataclasses.replace(call, x0=x, solver=solver, max_steps=20))
     smooth = closed & refined.success
+    # Within a closed bracket, a smooth f falls little more than its last values differ.
+    expected = jnp.ptp(found.values) + problem.eps**0.5 * jnp.abs(found.values[0])
+    suspect = closed & ~(smooth & (found.values[0] - refined.fun <= 4 * expected))
+    checked = _by_values(fixed, found, suspect)
     status = stop_if(
+        (is_any(checked.status, Status.UNBOUNDED), Status.UNBOUNDED),
+        (is_any(checked.status, Status.PLATEAU), Status.PLATEAU),
         (closed, Status.SUCCESS),
         (~jnp.isfinite(found.high - found.low) | (found.values[0] == -jnp.inf), Status.UNBOUNDED),
         (found.values[0] == jnp.inf, Status.NOT_FINITE),
@@ -161,12 +169,24 @@ def _search(request: tuple[Call, Array, Any, Any]) -> tuple[Solution, Array]:
         refined,
         x=jnp.where(smooth, refined.x, x) + unknown,
         fun=jnp.where(smooth, refined.fun, lax.stop_gradient(value)) + unknown,
-        success=closed,
+        success=is_any(status, Status.SUCCESS),
         status=status,
-        steps=found.evals - valley.evals,
-        evals=found.evals + refined.evals,
+        steps=found.evals - bracket.evals,
+        evals=found.evals + refined.evals + jnp.where(suspect, checked.evals, 0),
     )
     return solution, valid
+
+
+def _by_values(problem: Problem, found: brent.Bracket, wanted: Array) -> Solution:
+    """Where `wanted`, a search on from the closed bracket, which tells a kink from a pole."""
+    width = jnp.where(wanted, found.high - found.low, 1.0) + jnp.finfo(problem.dtype).tiny
+    return minimize(
+        problem.objective,
+        found.points[:1],
+        bounds=(problem.lower, problem.upper) if problem.bounded else None,
+        solver=NelderMead(radius=width),
+        max_steps=jnp.where(wanted, _MAXITER, 0),
+    )
 
 
 @jax.custom_jvp

@@ -188,8 +188,8 @@ def newton(
     """A root near x0, as `scipy.optimize.newton` finds it, but also under `jit`, `vmap` and `grad`.
 
     With `fprime` or a complex start the method is `NewtonRaphson`, and otherwise `Secant`.
-    `fprime2` only warns.
-    Arguments that are not listed mean what they do in `root_scalar` and `brentq`.
+    `fprime2` only warns. Arguments that are not listed mean what they do in `root_scalar` and
+    `brentq`.
 
     Args:
         x0: The start. For an array, `func` acts entry by entry, and each entry is solved apart.
@@ -220,7 +220,8 @@ def newton(
         return solve(Partial(_entry, func, starts, index), args, fprime=slope, x0=start)
 
     found = jax.vmap(entry)(starts.ravel(), jnp.arange(starts.size))
-    flat = found.root, found.converged, is_any(found.solution.status, Status.SINGULAR)
+    zero_der = is_any(found.solution.status, Status.SINGULAR, Status.NO_ROOT)
+    flat = found.root, found.converged, zero_der
     roots = Roots._make(on_host([part.reshape(starts.shape) for part in flat]))
     if not checks.is_concrete(roots.root):
         return roots if full_output else jnp.where(roots.converged, roots.root, jnp.nan)

@@ -1,15 +1,14 @@
-"""`scipy.optimize.least_squares` and `curve_fit`."""
+"""`scipy.optimize.curve_fit`."""
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxopt_nl.api import checks, observations
 from jaxopt_nl.api.call import Call, describe
@@ -17,108 +16,23 @@ from jaxopt_nl.api.curve_fit import FitSolution
 from jaxopt_nl.api.curve_fit import curve_fit as fit_curve
 from jaxopt_nl.api.replay import Composite, record
 from jaxopt_nl.diagnostics.table import print_iterate
-from jaxopt_nl.engine.losses import LOSSES
-from jaxopt_nl.engine.problem import DENSE_LIMIT, Kind, Problem
+from jaxopt_nl.engine.problem import Kind, Problem
 from jaxopt_nl.engine.solution import Solution
 from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.interop.scipy import functions, jacobians, running
-from jaxopt_nl.interop.scipy.constraints import active_mask, read_sides
-from jaxopt_nl.interop.scipy.functions import Function, Model, read_derivative, read_start
+from jaxopt_nl.interop.scipy.constraints import read_sides
+from jaxopt_nl.interop.scipy.functions import Model, read_derivative, read_start
+from jaxopt_nl.interop.scipy.least_squares import fit_settings, read_loss, reported_jacobian
 from jaxopt_nl.interop.scipy.options import (
-    Settings,
-    read_method,
-    read_options,
     warn,
     without_zero_limits,
 )
 from jaxopt_nl.interop.scipy.result import (
-    OptimizeResult,
     announce,
     message,
     on_host,
     recoded,
-    summarize,
 )
-from jaxopt_nl.solvers.equations.levenberg_marquardt import LevenbergMarquardt
-
-# None is the default solver: Levenberg-Marquardt, dense or matrix-free by size.
-FIT_METHODS: dict[str, Solver | None] = {"trf": None, "dogbox": None, "lm": None}
-_DEFAULT_TOL = 1e-8
-
-
-def least_squares(
-    fun: Callable[..., Any],
-    x0: Any,
-    jac: Any = "2-point",
-    bounds: Any = (-np.inf, np.inf),
-    method: str | Solver = "trf",
-    ftol: ArrayLike | None = _DEFAULT_TOL,
-    xtol: ArrayLike | None = _DEFAULT_TOL,
-    gtol: ArrayLike | None = _DEFAULT_TOL,
-    x_scale: Any = None,
-    loss: str = "linear",
-    f_scale: ArrayLike = 1.0,
-    diff_step: None = None,
-    tr_solver: str | None = None,
-    tr_options: Mapping[str, Any] | None = None,
-    jac_sparsity: None = None,
-    max_nfev: int | None = None,
-    verbose: int = 0,
-    args: Any = (),
-    kwargs: Mapping[str, Any] | None = None,
-    callback: Callable[..., Any] | None = None,
-    workers: None = None,
-) -> OptimizeResult:
-    """Minimize ½Σρ(fun(x)²), as `scipy.optimize.least_squares` does, also under `jit` and `vmap`.
-
-    `diff_step`, `tr_options`, `jac_sparsity`, `workers` and an array as `x_scale` only warn.
-
-    Args:
-        fun: The residuals, called as `fun(x, *args, **kwargs)` and written with `jax.numpy`.
-        x0: The start, a vector.
-        jac: The Jacobian. For the name of a difference scheme, autodiff supplies it.
-        bounds: `Bounds`, or (lb, ub).
-        method: "trf", "dogbox" and "lm" all get `LevenbergMarquardt`. A `Solver` is taken too.
-        gtol: With `ftol` and `xtol`: the tightest of those that were changed is the tolerance on
-            the gradient. If none was, the default for the dtype applies.
-        x_scale: None and "jac" scale by the columns of the Jacobian; a number turns that off.
-        loss: "linear", "soft_l1", "huber", "cauchy" or "arctan", with the scale `f_scale`.
-        tr_solver: "exact", or "lsmr" for matrix-free steps.
-        max_nfev: One more than the most steps to take.
-        verbose: 1 prints the outcome, and 2 a table of the steps as well.
-        callback: Called after each step, with x or `intermediate_result`. Outside `jit` and
-            `vmap`, it can end the solve by raising `StopIteration`.
-
-    Returns:
-        An `OptimizeResult` with x, cost, fun, jac, grad, optimality, active_mask, nfev, njev,
-        success, message and status: 1 for success, 0 at the limit, -2 if the callback stopped it,
-        and -1 otherwise. Under a robust loss, jac is weighted as SciPy weights it.
-
-    Examples:
-        >>> result = nl.scipy.least_squares(lambda x: x - 2, [0.0, 0.0], bounds=(0, [1, 3]))
-        >>> print(result.x.round(6), result.active_mask)
-        [1. 2.] [1 0]
-    """
-    options = dict(ftol=ftol, xtol=xtol, gtol=gtol, max_nfev=max_nfev, verbose=verbose)
-    options.update(diff_step=diff_step, jac_sparsity=jac_sparsity, workers=workers)
-    settings = fit_settings(method, x_scale, tr_solver, tr_options, **options)
-    fun = checks.function("fun", fun, optional=False)
-    args = functions.read_args(args, lists=True)
-    call = describe(
-        Kind.LEAST_SQUARES,
-        Function(fun, args, dict(kwargs or {}), read_derivative("jac", jac)),
-        read_start("x0", x0),
-        bounds=read_sides(bounds),
-        loss=_named(loss),
-        f_scale=f_scale,
-        solver=settings.solver,
-        tol=settings.tol,
-        max_steps=settings.max_steps,
-    )
-    watcher = running.watcher(callback, "cost", "x")
-    solution, fields, stopped = running.run(call, _fields, watcher, settings.verbose)
-    result = summarize(solution, recoded(solution.status, 1, 0, -1), **fields)
-    return running.halted(result, -2) if stopped else result
 
 
 def curve_fit(
@@ -170,7 +84,7 @@ def curve_fit(
     model = Model(checks.function("f", f, optional=False), read_derivative("jac", jac), transposed)
     p0 = _first_guess(f, bounds) if p0 is None else read_start("p0", p0)
     policy: Any = nan_policy or "raise"
-    _named(common.get("loss", "linear"))
+    read_loss(common.get("loss", "linear"))
     x, y, sigma = _read_data(model, xdata, ydata, sigma, p0, policy)
     fit = fit_curve(
         model,
@@ -241,48 +155,9 @@ def _read_data(model: Model, x: Any, y: Any, sigma: Any, p0: Any, policy: str) -
     return observations.check(x, y, sigma, policy)
 
 
-def fit_settings(
-    method: Any, x_scale: Any = None, tr_solver: Any = None, tr_options: Any = None, **options: Any
-) -> Settings:
-    """The settings for the options of `least_squares`."""
-    solver, named = read_method(method, FIT_METHODS), x_scale is None or isinstance(x_scale, str)
-    valid = x_scale in (None, "jac") if named else np.isrealobj(x_scale) and np.min(x_scale) > 0
-    if tr_solver not in (None, "exact", "lsmr") or not valid:
-        raise ValueError("tr_solver must be 'exact' or 'lsmr', and x_scale 'jac' or positive.")
-    uniform = not named and np.ptp(x_scale) == 0
-    if tr_solver is not None or uniform:
-        if solver is not None:
-            raise ValueError("tr_solver and x_scale cannot change a Solver: set its own options.")
-        step: Any = "steihaug" if tr_solver == "lsmr" else "exact"
-        solver = LevenbergMarquardt(step=step, scaling=not uniform)
-    changed = {name: value for name, value in options.items() if value is not _DEFAULT_TOL}
-    changed.update(tr_options=tr_options or None, x_scale=None if named or uniform else x_scale)
-    return read_options(solver, changed, None)
-
-
-def _jacobian(problem: Problem, x: Array) -> tuple[Array, Array]:
-    """The residual, and the Jacobian that SciPy reports."""
-    point = dataclasses.replace(problem, loss="linear").linearize(x)
-    weighted = jacobians.under_loss(point.jacobian, point.residual, problem.loss, problem.f_scale)
-    return point.residual, weighted
-
-
-def _fields(call: Call, problem: Problem, solution: Solution) -> dict[str, Any]:
-    x = problem.layout.flatten(solution.x, problem.dtype)
-    small = problem.m_residual * problem.n <= DENSE_LIMIT
-    return dict(
-        cost=solution.fun,
-        fun=solution.residual,
-        **({"jac": _jacobian(problem, x)[1]} if small else {}),
-        grad=problem.evaluate(x).gradient,
-        optimality=solution.optimality,
-        active_mask=active_mask(x, problem.lower, problem.upper),
-    )
-
-
 def _factors(call: Call, problem: Problem, solution: Solution) -> dict[str, Any]:
     x = problem.layout.flatten(solution.x, problem.dtype)
-    residual, jacobian = _jacobian(problem, x)
+    residual, jacobian = reported_jacobian(problem, x)
     minpack = jacobians.pivoted_factors(jacobian, residual)
     return dict(jac=jacobian, samples=problem.function(x)[1], minpack=minpack)
 
@@ -296,16 +171,6 @@ def _robust_covariance(fit: FitSolution, jacobian: Array, samples: Array, absolu
         scaled = covariance * 2 * fit.fun / jnp.maximum(spare, 1)
         covariance = jnp.where((spare > 0) & jnp.isfinite(covariance), scaled, jnp.inf)
     return jnp.where(fixed[:, None] | fixed[None] | ~fit.success, fit.covariance, covariance)
-
-
-def _named(loss: Any) -> str:
-    """A function as SciPy's loss returns ρ with two derivatives, unlike one of this library's."""
-    if not isinstance(loss, str) or loss not in LOSSES:
-        raise ValueError(
-            f"loss must be one of {', '.join(map(repr, LOSSES))}, not {loss!r}: for others, use "
-            "nl.least_squares or nl.curve_fit."
-        )
-    return loss
 
 
 def _first_guess(f: Callable[..., Any], bounds: Any) -> Any:
