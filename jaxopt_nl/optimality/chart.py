@@ -67,7 +67,8 @@ class Chart(NamedTuple):
         # longer one can show the weak force with which a ball or a simplex holds x.
         longer = terms.where(lambda term: term._weighted and isinstance(term, Set), problem.n)
         longer = longer & ~jnp.isnan(known)
-        inverse = jnp.where(longer, jnp.maximum(bend, 2.0**-12 * stiffness), stiffness)
+        inverse = jnp.clip(bend * problem.eps**-0.75 / 1024, stiffness / 4096, stiffness)
+        inverse = jnp.where(longer, inverse, stiffness)
         steps = problem.eps**0.25 / terms.admissible(inverse)
         centre, tangent = jax.linearize(lambda u: terms.proximal(u - steps * gradient, steps)[0], x)
         return cls(gradient, bias, steps, centre, tangent, stiffness)

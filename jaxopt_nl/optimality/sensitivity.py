@@ -33,6 +33,7 @@ Run = Callable[[Problem, Traced], Any]
 
 _KRYLOV: dict[str, Callable[..., Any]] = {"cg": cg, "minres": minres, "gmres": gmres}
 _KRYLOV_STEPS = 20_000
+_WIDE_FACE = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,6 +95,8 @@ class Implicit(Options):
         """Whether the model is factored. A root found without a Jacobian needs none here."""
         if self.method != "auto" or self._tuned:
             return self.method == "direct"
+        if problem.regularizer is not None and problem.n > _WIDE_FACE and _is_small(problem):
+            return False  # A face is often far smaller than x. A factor remains the last resort.
         return is_factored(problem, solver) or (_is_small(problem) and not is_square_root(problem))
 
 

@@ -1,7 +1,7 @@
 """The proximal Newton method."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,25 +9,26 @@ from jax import Array
 from jaxopt_nl.engine.composite import terms_of
 from jaxopt_nl.engine.problem import Kind, Point, Problem
 from jaxopt_nl.engine.solver import Report, Solver, Start
-from jaxopt_nl.engine.status import Status, stop_if
+from jaxopt_nl.engine.status import Status, is_any, stop_if
 from jaxopt_nl.linalg.control import rarely, select
 from jaxopt_nl.linalg.dense import diagonal, divide, max_abs
 from jaxopt_nl.optimality.expansion import finite
 from jaxopt_nl.parts.proximal.accelerated import Sample, gradient_mapping, is_rounding
 from jaxopt_nl.parts.proximal.subproblem import minimize_model
+from jaxopt_nl.solvers.proximal.gradient import ProximalGradient, ProximalGradientState
 from jaxopt_nl.tracing.differences import value_and_jacobian
 
 _MISFIT = 2.0**-10  # Of the change in the gradient, up to which the Hessian is kept.
 
 
-class Model(NamedTuple):
+class _Model(NamedTuple):
     """The Hessian, and the scale of its curvature in each unknown."""
 
     hessian: Array
     curvature: Array
 
 
-class ProximalNewtonState(NamedTuple):
+class _Newton(NamedTuple):
     """The iterate and its model.
 
     Attributes:
@@ -37,10 +38,15 @@ class ProximalNewtonState(NamedTuple):
     """
 
     at: Sample
-    model: Model
+    model: _Model
     outdated: Array
     damping: Array
     error: Array
+
+
+class _State(NamedTuple):
+    opening: ProximalGradientState | None
+    newton: _Newton
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,8 +55,13 @@ class ProximalNewton(Solver):
 
     H is the Hessian, or J'J for least squares, and D is about its diagonal. μ starts at zero and
     follows the success of the steps, as in Levenberg and Marquardt's method. So a lasso takes one
-    step, and neither the units of the unknowns nor their correlation slows the method. The model
+    such step, and neither the units of the unknowns nor their correlation slows the method. The model
     is minimized by a semismooth Newton method, which factors an n by n matrix a few times.
+
+    Attributes:
+        gradient_steps: The most steps of `ProximalGradient` to take first, which often finish an
+            easy problem for less than one Newton step costs. The default is 2n beyond 64 unknowns,
+            unless there are four times as many residuals; otherwise it is 0.
 
     Examples:
         >>> z, term, solver = jnp.array([3.0, 0.5]), nl.prox.l1(), nl.ProximalNewton()
@@ -58,65 +69,96 @@ class ProximalNewton(Solver):
         [2. 0.]
     """
 
+    gradient_steps: int | None = None
+
     kinds: ClassVar[frozenset[Kind]] = frozenset({Kind.MINIMIZE, Kind.LEAST_SQUARES})
     supports: ClassVar[frozenset[str]] = frozenset({"bounds", "regularizer"})
 
     def factors(self, problem: Problem) -> bool:
         return True
 
-    def default_max_steps(self, problem: Problem) -> int:
-        return 1000
+    def validate(self) -> None:
+        count = self.gradient_steps
+        usable = count is None or (isinstance(count, int) and count >= 0)
+        self.require(usable, "gradient_steps", "None or an integer of at least 0")
 
-    def init(self, problem: Problem, start: Start) -> ProximalNewtonState:
+    def default_max_steps(self, problem: Problem) -> int:
+        return 1000 + self._gradient_steps(problem)
+
+    def init(self, problem: Problem, start: Start) -> _State:
         x, n, zero = start.x, problem.n, jnp.zeros((), problem.dtype)
         problem.require_dense(max(n, problem.m_residual), n, self, "ProximalGradient")
-        model = Model(jnp.zeros((n, n), x.dtype), jnp.zeros_like(x))
+        model = _Model(jnp.zeros((n, n), x.dtype), jnp.zeros_like(x))
         at = Sample(x, zero, zero, jnp.zeros_like(x))
-        return ProximalNewtonState(at, model, jnp.asarray(True), zero, zero + jnp.inf)
+        opening = ProximalGradient().init(problem, start) if self._gradient_steps(problem) else None
+        return _State(opening, _Newton(at, model, jnp.asarray(True), zero, zero + jnp.inf))
 
-    def tick(
-        self, problem: Problem, state: ProximalNewtonState
-    ) -> tuple[ProximalNewtonState, Report]:
-        terms, eps, old, first = terms_of(problem), problem.eps, state.at, jnp.isinf(state.error)
-        model = rarely(state.outdated & ~first, lambda m: _model(problem, old.x, m), state.model)
-        metric = terms.metric(model.curvature, old.x, old.gradient)
+    def tick(self, problem: Problem, state: _State) -> tuple[_State, Report]:
+        opening, newton = state
+        if opening is None:
+            newton, report = _newton_step(problem, newton)
+            return _State(None, newton), report
+        most, x = self._gradient_steps(problem), newton.at.x
 
-        def proposal(_: tuple[Array, Array]) -> tuple[Array, Array]:
-            damped = model.hessian + jnp.diag(state.damping * metric)
-            return minimize_model(
-                terms, old.x, old.gradient, damped, (1 + state.damping) * metric, eps
-            )
+        def by_gradient(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            opening, report = ProximalGradient().tick(problem, carry[0])
+            ticks = jnp.where(is_any(report.stop, Status.RUNNING), opening.ticks, most)
+            return opening._replace(ticks=ticks), report.point, report.accepted
 
-        x, penalty = rarely(~first, proposal, (old.x, terms.value(old.x)))
-        _, value, gradient = problem.evaluate(x)[:3]
-        new = Sample(x, value, penalty, gradient)
-        steps = 1 / terms.metric(model.curvature, x, gradient)
-        point = terms.proximal(x - steps * gradient, steps)[0]
-        error = max_abs((x - point) / jnp.sqrt(steps))
+        def by_newton(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            newton, report = _newton_step(problem, carry[0])
+            return newton, report.point, report.accepted, report.stop
 
-        move = x - old.x
-        change, length = model.hessian @ move, (metric * move) @ move
-        promise = old.penalty - penalty - move @ (old.gradient + change / 2)
-        fall = old.value - value + old.penalty - penalty
-        noise = (
-            8 * eps * (jnp.abs(old.value) + old.penalty + jnp.abs(old.gradient) @ jnp.abs(old.x))
-        )
-        # Where f is too coarse to judge a step, the gradient does.
-        blurred = (jnp.abs(promise) <= noise) & (-fall <= 4 * noise)
-        falls = (promise > 0) & (fall >= 0.1 * promise)
-        kept = first | (jnp.isfinite(fall + error) & jnp.where(blurred, error < state.error, falls))
-        stalled = (blurred & ~(error < state.error / 2)) | is_rounding(move, x, steps, eps / 4)
+        early, blank = opening.ticks < most, (Point(x, newton.error, x), newton.outdated)
+        opening, *seen = rarely(early, by_gradient, (opening, *blank))
+        at = newton.at._replace(x=jnp.where(early, opening.momentum.point, x))
+        newton, *seen = rarely(~early, by_newton, (newton._replace(at=at), *seen, stop_if()))
+        return _State(opening, newton), Report(*seen)
 
-        damping = _damping(state.damping, kept, promise, fall, length)
-        misfit = max_abs((gradient - old.gradient - change) * jnp.sqrt(steps))
-        outdated = first | (kept & (misfit > _MISFIT * max_abs(change * jnp.sqrt(steps))))
-        at, error = select(kept, (new, jnp.nan_to_num(error)), (old, state.error))
-        following = ProximalNewtonState(at, model, outdated, jnp.where(first, 0.0, damping), error)
-        point = Point(x, value + penalty, gradient_mapping(x, point, steps, eps))
-        return following, Report(point, kept, stop_if((stalled & ~first, Status.STALLED)))
+    def _gradient_steps(self, problem: Problem) -> int:
+        if self.gradient_steps is not None:
+            return self.gradient_steps
+        return 2 * problem.n if max(64, problem.m_residual // 4) < problem.n else 0
 
 
-def _model(problem: Problem, x: Array, last: Model) -> Model:
+def _newton_step(problem: Problem, state: _Newton) -> tuple[_Newton, Report]:
+    """Minimize the model, and judge the point that this gives. The first step only evaluates."""
+    terms, eps, old, first = terms_of(problem), problem.eps, state.at, jnp.isinf(state.error)
+    model = rarely(state.outdated & ~first, lambda m: _model(problem, old.x, m), state.model)
+    metric = terms.metric(model.curvature, old.x, old.gradient)
+
+    def proposal(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        damped = model.hessian + jnp.diag(state.damping * metric)
+        return minimize_model(terms, old.x, old.gradient, damped, (1 + state.damping) * metric, eps)
+
+    x, penalty = rarely(~first, proposal, (old.x, terms.value(old.x)))
+    _, value, gradient = problem.evaluate(x)[:3]
+    new = Sample(x, value, penalty, gradient)
+    steps = 1 / terms.metric(model.curvature, x, gradient)
+    point = terms.proximal(x - steps * gradient, steps)[0]
+    error = max_abs((x - point) / jnp.sqrt(steps))
+
+    move = x - old.x
+    change, length = model.hessian @ move, (metric * move) @ move
+    promise = old.penalty - penalty - move @ (old.gradient + change / 2)
+    fall = old.value - value + old.penalty - penalty
+    noise = 8 * eps * (jnp.abs(old.value) + old.penalty + jnp.abs(old.gradient) @ jnp.abs(old.x))
+    # Where f is too coarse to judge a step, the gradient does.
+    blurred = (jnp.abs(promise) <= noise) & (-fall <= 4 * noise)
+    falls = (promise > 0) & (fall >= 0.1 * promise)
+    kept = first | (jnp.isfinite(fall + error) & jnp.where(blurred, error < state.error, falls))
+    stalled = (blurred & ~(error < state.error / 2)) | is_rounding(move, x, steps, eps / 4)
+
+    damping = _damping(state.damping, kept, promise, fall, length)
+    misfit = max_abs((gradient - old.gradient - change) * jnp.sqrt(steps))
+    outdated = first | (kept & (misfit > _MISFIT * max_abs(change * jnp.sqrt(steps))))
+    at, error = select(kept, (new, jnp.nan_to_num(error)), (old, state.error))
+    following = _Newton(at, model, outdated, jnp.where(first, 0.0, damping), error)
+    point = Point(x, value + penalty, gradient_mapping(x, point, steps, eps))
+    return following, Report(point, kept, stop_if((stalled & ~first, Status.STALLED)))
+
+
+def _model(problem: Problem, x: Array, last: _Model) -> _Model:
     """The scale of an unknown falls slowly, so that a step cannot run off where f levels out."""
     if problem.has_residual:
         jacobian = problem.linearize(x).jacobian
@@ -127,7 +169,7 @@ def _model(problem: Problem, x: Array, last: Model) -> Model:
     # This is the diagonal if the matrix is semidefinite, and is not zero at a saddle like xy.
     sizes = jnp.abs(hessian)
     coupled = jnp.max(sizes * divide(sizes, jnp.maximum(diagonal(sizes)[:, None], sizes)), axis=0)
-    return Model(hessian, jnp.maximum(coupled, last.curvature / 4))
+    return _Model(hessian, jnp.maximum(coupled, last.curvature / 4))
 
 
 def _damping(damping: Array, kept: Array, promise: Array, fall: Array, length: Array) -> Array:
