@@ -15,10 +15,10 @@ from jaxopt_nl.api.call import Call, readings
 from jaxopt_nl.api.prepare import conclude, prepare
 from jaxopt_nl.api.stepwise import read_call
 from jaxopt_nl.engine import errors
-from jaxopt_nl.engine.loop import Candidate, Finding
 from jaxopt_nl.engine.problem import Duals, Point, Problem
 from jaxopt_nl.engine.solution import Solution
 from jaxopt_nl.engine.solver import DirectSearch, Report, Solver, Start
+from jaxopt_nl.engine.state import Candidate, Finding
 from jaxopt_nl.engine.status import Status, is_any, stop_if
 from jaxopt_nl.linalg.dense import divide, max_abs
 from jaxopt_nl.optimality import verdict

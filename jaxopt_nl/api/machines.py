@@ -9,10 +9,11 @@ from jax import Array
 from jaxopt_nl.api import defaults
 from jaxopt_nl.engine import errors
 from jaxopt_nl.engine.direct_loop import DirectMachine, Request, Ruling
-from jaxopt_nl.engine.loop import Machine, Outcome
+from jaxopt_nl.engine.loop import Machine
 from jaxopt_nl.engine.penalty_loop import PenaltyMachine
 from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.engine.solver import DirectSearch, Solver, Start
+from jaxopt_nl.engine.state import Outcome
 from jaxopt_nl.engine.status import Criterion, Status, is_any
 from jaxopt_nl.linalg.control import select
 from jaxopt_nl.optimality import derivative, poll, smoothness, verdict

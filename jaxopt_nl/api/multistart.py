@@ -17,11 +17,11 @@ from jaxopt_nl.api.call import Call, describe, readings
 from jaxopt_nl.api.columns import unmasked
 from jaxopt_nl.api.prepare import conclude, feasible, prepare
 from jaxopt_nl.engine.layout import Layout, is_numeric
-from jaxopt_nl.engine.loop import Outcome
 from jaxopt_nl.engine.losses import Loss
 from jaxopt_nl.engine.problem import Kind, Problem
 from jaxopt_nl.engine.solution import Iterate, Solution
 from jaxopt_nl.engine.solver import Solver
+from jaxopt_nl.engine.state import Outcome
 from jaxopt_nl.engine.status import Status, is_any
 from jaxopt_nl.optimality.sensitivity import Implicit
 from jaxopt_nl.parts.sampling import latin_hypercube, sampling_box

@@ -17,10 +17,11 @@ from jaxopt_nl.api.minibatch import with_minibatches
 from jaxopt_nl.api.survey import survey
 from jaxopt_nl.engine import errors
 from jaxopt_nl.engine.layout import Layout, is_numeric
-from jaxopt_nl.engine.loop import Machine, Outcome
+from jaxopt_nl.engine.loop import Machine
 from jaxopt_nl.engine.problem import DENSE_LIMIT, Duals, Kind, Problem
 from jaxopt_nl.engine.solution import Diagnosis, Multipliers, Solution
 from jaxopt_nl.engine.solver import Solver, Start
+from jaxopt_nl.engine.state import Outcome
 from jaxopt_nl.engine.status import Status, is_any
 from jaxopt_nl.optimality.sensitivity import Implicit
 from jaxopt_nl.runtime import pool, shards

@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.engine.loop import Best, Machine, Outcome
+from jaxopt_nl.engine.loop import Machine
 from jaxopt_nl.engine.problem import Problem
+from jaxopt_nl.engine.state import Best, Outcome
 from jaxopt_nl.engine.status import Status, is_any, stop_if
 from jaxopt_nl.linalg.control import select, while_loop, zeros_like_result
 from jaxopt_nl.optimality.expansion import expand

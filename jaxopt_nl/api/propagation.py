@@ -48,7 +48,7 @@ def propagate(function: Callable[..., Any], fit: FitSolution, args: Any = ()) ->
     def member(params: Any, factor: Factor, success: Array) -> tuple[Any, Any]:
         layout = Layout.of(params := unwrap(params))
         x = layout.flatten(params, layout.dtype)
-        flat, result = flatten_function("function", function, args, layout, x)
+        flat, result, _ = flatten_function("function", function, args, layout, x)
         value, push = jax.linearize(lambda x: flat(x)[0], x)
         error = _errors(factor, jax.vmap(push, 1, 1)(factor.columns), success)
         return result.unflatten(value), result.unflatten(error)

@@ -10,9 +10,9 @@ from jaxopt_nl.api import nonlinear, quadratic
 from jaxopt_nl.api.cache import call_compiled
 from jaxopt_nl.api.call import Call, describe, readings
 from jaxopt_nl.api.prepare import conclude, prepare
-from jaxopt_nl.engine.loop import State
 from jaxopt_nl.engine.problem import Kind
 from jaxopt_nl.engine.solution import Solution
+from jaxopt_nl.engine.state import State
 from jaxopt_nl.runtime import pool
 
 _DESCRIBE: dict[Any, Callable[..., Call]] = {

@@ -9,21 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_nl.engine.loop import (
+from jaxopt_nl.engine.loop import Machine, horizon
+from jaxopt_nl.engine.problem import Point, Problem
+from jaxopt_nl.engine.solution import Iterate
+from jaxopt_nl.engine.solver import DirectSearch, Report
+from jaxopt_nl.engine.state import (
     WAITING,
     Best,
-    Machine,
     Origin,
     Outcome,
     Progress,
     Remarks,
     State,
-    horizon,
     is_waiting,
 )
-from jaxopt_nl.engine.problem import Point, Problem
-from jaxopt_nl.engine.solution import Iterate
-from jaxopt_nl.engine.solver import DirectSearch, Report
 from jaxopt_nl.engine.status import Status, is_any, stop_if
 from jaxopt_nl.linalg.control import select, vary, varying_axes
 

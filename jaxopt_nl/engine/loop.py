@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,163 +10,30 @@ from jax import Array
 
 from jaxopt_nl.engine import errors
 from jaxopt_nl.engine.errors import Errors, Evidence
-from jaxopt_nl.engine.problem import Duals, Kind, Problem
+from jaxopt_nl.engine.problem import Kind, Problem
 from jaxopt_nl.engine.solution import Iterate
 from jaxopt_nl.engine.solver import Report, Solver, Start
+from jaxopt_nl.engine.state import (
+    WAITING,
+    Balance,
+    Best,
+    Candidate,
+    Finding,
+    Origin,
+    Outcome,
+    Progress,
+    Remarks,
+    State,
+    is_waiting,
+)
 from jaxopt_nl.engine.status import Criterion, Status, is_any, stop_if
 from jaxopt_nl.linalg.control import select, vary, varying_axes
 from jaxopt_nl.linalg.dense import divide, max_abs
-
-WAITING = 16
-"""Added to a status that stands only if the best point is not certified."""
 
 _PATIENCE = 10  # Ticks without a better point after which the best one is a candidate.
 _TICKS_PER_STEP = 50
 _WINDOW, _STAGNATION = 128, 2.0**-8  # Ticks, and the share of f by which it should fall in them.
 _RESTARTS = 20  # From points that certifying has found to be lower.
-
-
-class Best(NamedTuple):
-    """The point that the solve would return now."""
-
-    x: Array
-    value: Array
-    optimality: Array
-    violation: Array
-    duals: Duals
-    force: Array  # Gives the multipliers of the bounds; empty without bounds.
-
-    @classmethod
-    def of(cls, problem: Problem, at: Evidence, found: Errors) -> "Best":
-        """What is kept of a point."""
-        force = at.force if problem.bounded else at.force[:0]
-        return cls(at.x, at.value, found.optimality, found.violation, at.duals, force)
-
-
-class Remarks(NamedTuple):
-    """What certifying has said of the last candidate.
-
-    Attributes:
-        criterion: The one that failed.
-        unknowns: Those that it concerns, or that a flat direction moves.
-        loose: Which unknowns no bound holds, then which rows hold. Empty without inequalities.
-        chart: Under a regularizer, two rows: the scale of f's curvature in each unknown, and the
-            gradient at the exact solution, or NaN. Otherwise they are empty.
-    """
-
-    criterion: Array
-    unknowns: Array
-    loose: Array
-    chart: Array
-
-    @classmethod
-    def of(cls, problem: Problem, criterion: Array, unknowns: Array, *face: Array) -> "Remarks":
-        """The remarks, with the two parts of `loose`."""
-        loose, regularized = jnp.concatenate(face), problem.regularizer is not None
-        loose = loose if (problem.bounded or problem.m_ineq) and not regularized else loose[:0]
-        chart = jnp.full((2, problem.n * regularized), jnp.nan, problem.dtype)
-        return cls(criterion, unknowns, loose, chart)
-
-    @classmethod
-    def none(cls, problem: Problem) -> "Remarks":
-        """Before any point is near enough to be examined."""
-        unknowns, rows = (jnp.zeros(n, bool) for n in (problem.n, problem.m_eq + problem.m_ineq))
-        return cls.of(problem, jnp.int32(Criterion.TOLERANCE), unknowns, unknowns, rows)
-
-
-class Outcome(NamedTuple):
-    """What is left of a solve when it ends."""
-
-    status: Array
-    steps: Array
-    evals: Array
-    best: Best
-    history: Iterate | None
-    remarks: Remarks
-
-
-class Origin(NamedTuple):
-    """The start of a solve, with its value and its overall error."""
-
-    x: Array
-    value: Array
-    error: Array
-
-
-class Candidate(NamedTuple):
-    """A point to certify, and how the solve came to it.
-
-    Attributes:
-        wanted: Whether there is anything to do. If not, nothing is evaluated.
-        status: Why the solver stopped, or `RUNNING`.
-        idle: Whether it has stopped finding better points.
-        movable: Whether the step limit leaves room for a correction.
-        was_feasible: Whether any iterate nearly satisfied the constraints.
-        stagnant: Whether f may have kinks, and has all but stopped falling.
-    """
-
-    best: Best
-    origin: Origin
-    wanted: Array
-    status: Array
-    idle: Array
-    movable: Array
-    ticks: Array
-    was_feasible: Array
-    stagnant: Any = False
-
-
-class Finding(NamedTuple):
-    """The status from now on and, if it `moved`, the corrected point.
-
-    Where the criterion `CURVATURE` fails, f is lower at the point `lower`. None says it never does.
-    """
-
-    status: Array
-    moved: Array
-    best: Best
-    remarks: Remarks
-    lower: Array | None
-
-
-class Balance(NamedTuple):
-    """Ranks the iterates of a root problem, in which one large equation may hide all others."""
-
-    sizes: Array  # The largest magnitude of each residual so far.
-    record: Array  # The least error relative to those.
-
-
-class Progress(NamedTuple):
-    """The engine's share of the state."""
-
-    outcome: Outcome
-    first: Array  # The value and the overall error at the start.
-    ticks: Array
-    idle: Array  # Ticks since the best point changed.
-    due: Array  # The tick before which a solve that can go on offers no candidate.
-    record: Array  # The least overall error since the objective last fell.
-    balance: Balance | None
-    held: Array  # Whether the solver asked to go on from the best point.
-    was_feasible: Array
-    restarts: Array
-    milestone: Array | None  # The value at the last multiple of `_WINDOW` ticks, if f may kink.
-
-
-class State(NamedTuple):
-    """The state of a solve: arrays only."""
-
-    solver: Any
-    progress: Progress
-
-
-def is_running(progress: Progress) -> Array:
-    """Whether the next thing to do is a tick."""
-    return progress.outcome.status == int(Status.RUNNING)
-
-
-def is_waiting(progress: Progress) -> Array:
-    """Whether the next thing to do is to settle."""
-    return progress.outcome.status >= WAITING
 
 
 def horizon(problem: Problem) -> float:
@@ -289,67 +156,77 @@ class Machine:
         accepted, hold = first | jnp.asarray(report.accepted), jnp.asarray(report.hold)
         stop = stop_if() if report.stop is None else report.stop.astype(jnp.int32)
 
-        due, ahead = progress.ticks >= progress.due, self._is_ahead(progress, at.value, found)
-        level = self._level(progress)
-        better = ahead | (found.overall < progress.record) | ((found.overall <= level) & ~hold)
-        better |= is_any(stop, Status.INFEASIBLE, Status.UNBOUNDED)
-        balance = progress.balance
-        if progress.balance is not None:
-            sizes = jnp.maximum(progress.balance.sizes, jnp.abs(at.rows))
-            balance = Balance(sizes, max_abs(divide(at.rows, sizes)))
-            better |= balance.record < progress.balance.record
+        due, small = progress.ticks >= progress.due, found.overall <= self._level(progress)
         far = ~first & finite & due & self._is_far(progress, at, found, growth)
-        keep = first | far | (accepted & finite & better)
+        better = (small & ~hold) | is_any(stop, Status.INFEASIBLE, Status.UNBOUNDED)
+        keep, ranked = self._rank(progress, at, found, first | far, accepted & finite, better)
+        held = jnp.where(keep, hold, progress.held)
 
         point = Best.of(problem, at, found)
         steps = outcome.steps + (accepted & ~first).astype(jnp.int32)
         evals = outcome.evals + jnp.asarray(report.evals, jnp.int32)
         history = self._observe(outcome.history, Iterate(steps, evals, *point[:4]), accepted)
+
+        status = self._status(stop, accepted & ~finite, steps, progress.ticks)
+        offered, milestone = ~held & ((keep & small) | (ranked.idle >= _PATIENCE)), None
+        if progress.milestone is not None:
+            phase = progress.ticks % _WINDOW
+            offered |= (phase == _WINDOW - 2) & self._is_stagnant(progress)
+            milestone = jnp.where(phase == 0, outcome.best.value, progress.milestone)
+        waits = (due & offered) | far | ~is_any(status, Status.RUNNING)
+        status += jnp.where(waits, jnp.int32(WAITING), 0)
+        status = jnp.where(first & ~finite, int(Status.NOT_FINITE), status)
+        best = select(keep, point, outcome.best)
+        return ranked._replace(
+            outcome=Outcome(status, steps, evals, best, history, outcome.remarks),
+            first=jnp.where(first, jnp.stack([at.value, found.overall]), progress.first),
+            ticks=progress.ticks + 1,
+            held=held,
+            milestone=milestone,
+        )
+
+    def _rank(
+        self,
+        progress: Progress,
+        at: Evidence,
+        found: Errors,
+        forced: Array,
+        eligible: Array,
+        better: Array,
+    ) -> tuple[Array, Progress]:
+        """Whether a point becomes the best one, and the progress with its records updated."""
+        problem, best, balance = self.problem, progress.outcome.best, progress.balance
+        ahead = self._is_ahead(progress, at.value, found)
+        better |= ahead | (found.overall < progress.record)
+        if progress.balance is not None:
+            sizes = jnp.maximum(progress.balance.sizes, jnp.abs(at.rows))
+            balance = Balance(sizes, max_abs(divide(at.rows, sizes)))
+            better |= balance.record < progress.balance.record
+        keep = moved = forced | (eligible & better)
         record = jnp.where(ahead, found.overall, jnp.minimum(found.overall, progress.record))
+        was_feasible = progress.was_feasible
         if problem.constrained:
             # Where feasible values have settled, only the multipliers are still far off.
-            settled = jnp.abs(at.value - outcome.best.value) <= problem.tol * jnp.abs(at.value)
-            settled &= jnp.maximum(found.violation, outcome.best.violation) <= problem.tol
+            settled = jnp.abs(at.value - best.value) <= problem.tol * jnp.abs(at.value)
+            settled &= jnp.maximum(found.violation, best.violation) <= problem.tol
             record = jnp.where(settled, jnp.minimum(record, jnp.sqrt(problem.tol)), record)
-        record, held = select(keep, (record, hold), (progress.record, progress.held))
-        moved, was_feasible = keep, progress.was_feasible
-        if problem.constrained:
             # A violation in large units stays large while x only dithers at a solution. It does so
             # by ε times its condition number, which is up to 1/√ε for a method that factors H.
-            moved &= jnp.any(jnp.abs(at.x - outcome.best.x) > problem.eps**0.5 * max_abs(at.x))
+            moved &= jnp.any(jnp.abs(at.x - best.x) > problem.eps**0.5 * max_abs(at.x))
             was_feasible |= found.violation <= jnp.sqrt(problem.tol)
+        record, balance = select(keep, (record, balance), (progress.record, progress.balance))
         idle = jnp.where(moved, 0, progress.idle + 1)
-
-        spent = (progress.ticks - 100) // _TICKS_PER_STEP >= self.max_steps
-        status = jnp.where(
-            is_any(stop, Status.RUNNING),
-            stop_if(
-                (accepted & ~finite, Status.NOT_FINITE),
-                (spent | (steps >= self.max_steps), Status.MAX_STEPS),
-            ),
-            jnp.where(is_any(stop, Status.SUCCESS), int(Status.STALLED), stop),
+        return keep, progress._replace(
+            idle=idle, record=record, balance=balance, was_feasible=was_feasible
         )
-        offered = due & ~held & ((keep & (found.overall <= level)) | (idle >= _PATIENCE))
-        milestone = progress.milestone
-        if milestone is not None:
-            offered |= due & (progress.ticks % _WINDOW == _WINDOW - 2) & self._is_stagnant(progress)
-            milestone = jnp.where(progress.ticks % _WINDOW == 0, outcome.best.value, milestone)
-        status += jnp.where(offered | far | ~is_any(status, Status.RUNNING), jnp.int32(WAITING), 0)
-        status = jnp.where(first & ~finite, int(Status.NOT_FINITE), status)
-        return Progress(
-            Outcome(
-                status, steps, evals, select(keep, point, outcome.best), history, outcome.remarks
-            ),
-            jnp.where(first, jnp.stack([at.value, found.overall]), progress.first),
-            progress.ticks + 1,
-            idle,
-            progress.due,
-            record,
-            select(keep, balance, progress.balance),
-            held,
-            was_feasible,
-            progress.restarts,
-            milestone,
+
+    def _status(self, stop: Array, not_finite: Array, steps: Array, ticks: Array) -> Array:
+        """Why the solve ends unless its best point is certified, or `RUNNING`."""
+        spent = ((ticks - 100) // _TICKS_PER_STEP >= self.max_steps) | (steps >= self.max_steps)
+        return jnp.where(
+            is_any(stop, Status.RUNNING),
+            stop_if((not_finite, Status.NOT_FINITE), (spent, Status.MAX_STEPS)),
+            jnp.where(is_any(stop, Status.SUCCESS), int(Status.STALLED), stop),
         )
 
     def _is_stagnant(self, progress: Progress) -> Array:

@@ -15,8 +15,8 @@ from jax.tree_util import Partial
 
 from jaxopt_nl.engine import errors
 from jaxopt_nl.engine.direct_loop import DirectMachine, Restart, resolution, typical_sizes
-from jaxopt_nl.engine.loop import WAITING, State, is_running, is_waiting
 from jaxopt_nl.engine.problem import Duals, Kind, Problem
+from jaxopt_nl.engine.state import WAITING, State, is_running, is_waiting
 from jaxopt_nl.engine.status import Status, is_any, stop_if
 from jaxopt_nl.linalg.control import rarely, select, vary, varying_axes
 from jaxopt_nl.linalg.dense import max_abs

@@ -57,7 +57,7 @@ def polar(matrix: Array, rotation: bool = False) -> Array:
     left, values, right = _svd(matrix)
     # Without full rank many are equally near, and some singular vectors are missing.
     eps = float(jnp.finfo(matrix.dtype).eps)
-    nudge = jnp.eye(*matrix.shape, dtype=matrix.dtype)
+    nudge = jnp.eye(len(matrix), matrix.shape[1], dtype=matrix.dtype)
     nudge += jnp.max(values) * generic_vector(matrix.ravel()).reshape(matrix.shape)
     nudged = lax.stop_gradient(matrix + eps**0.5 * nudge)
     short = jnp.min(values) <= eps * jnp.max(values)

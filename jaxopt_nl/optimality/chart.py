@@ -106,6 +106,8 @@ class Chart(NamedTuple):
         found = expand(self.smooth(problem, steady=True), x, no_duals(problem), stored)
         force = jnp.abs(self.gradient)
         coupled = terms_of(problem).where(lambda term: not term.separable, problem.n)
+        if not stored:  # The chart has the better estimate.
+            found = found._replace(diagonal=jnp.where(found.diagonal > 0, self.stiffness, 0.0))
         return found._replace(terms=found.terms + force, work=force @ jnp.abs(x), coupled=coupled)
 
     def refined_gradient(self, problem: Problem, step: Array) -> tuple[Array, Array]:
@@ -123,7 +125,10 @@ class Chart(NamedTuple):
         coupled = terms.where(lambda term: not term.separable, problem.n)
         size = jnp.abs(x) + jnp.abs(step) + self.steps * jnp.abs(self.gradient)
         size, move = (jnp.where(coupled, terms.largest(v), v) for v in (size, jnp.abs(along)))
-        allowed = 8 * problem.eps * size + jnp.where(coupled, 4 * move * divide(move, size), 0.0)
+        size = jnp.where(coupled, problem.n**0.5 * size, size)
+        allowed = 8 * problem.eps * size + jnp.where(
+            coupled, 4 * problem.n**0.5 * move * divide(move, size), 0.0
+        )
         return jnp.any(jnp.abs(self.point(problem, x + step)[0] - self.centre - along) > allowed)
 
     def bound_forces(self, problem: Problem, u: Array) -> Array:

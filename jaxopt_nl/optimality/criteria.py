@@ -150,6 +150,21 @@ def gain_is_negligible(model: LocalModel, decrement: Array, height: Array) -> Ar
     return model.is_balanced(height) & (small | (problem.kind is Kind.QP))
 
 
+def is_at_pole(model: LocalModel, step: Correction, decrement: Array, height: Array) -> Array:
+    """Whether f is concave, and a negligible step is still worth a good part of its fall.
+
+    Beside the pole of log|x| the nearest float is lower than its neighbours, but is no minimum.
+    """
+    if model.problem.constrained or model.problem.kind is not Kind.MINIMIZE:
+        return jnp.asarray(False)
+    steep = decrement > jnp.sqrt(model.problem.tol) * height
+    return (
+        steep
+        & (relative_length(model, step) <= negligible_length(model))
+        & jnp.any(step.shape.negative)
+    )
+
+
 def rounding_shows_data(
     model: LocalModel, step: Correction, decrement: Array, excused: Array, wanted: Array
 ) -> Array:

@@ -6,7 +6,7 @@ dz = -F_z⁻¹ F_data d(data). The rule calls itself for z, so derivatives of ev
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,15 +14,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_nl.engine.errors import room
-from jaxopt_nl.engine.loop import Best, Outcome
 from jaxopt_nl.engine.problem import Duals, Kind, Problem, normalized
 from jaxopt_nl.engine.solver import Solver
+from jaxopt_nl.engine.state import Best, Outcome
 from jaxopt_nl.engine.status import Criterion, Status, is_any
 from jaxopt_nl.linalg.control import guard, vary, varying_axes
 from jaxopt_nl.optimality import sensitivity
 from jaxopt_nl.optimality.chart import Chart
 from jaxopt_nl.optimality.conditions import Conditions, is_fit, is_square_root, split
-from jaxopt_nl.optimality.expansion import expand
+from jaxopt_nl.optimality.expansion import Expansion, expand
 from jaxopt_nl.optimality.model import SMALL, Face, LocalModel
 from jaxopt_nl.optimality.sensitivity import Implicit, Run
 from jaxopt_nl.tracing.gates import gated, undefined
@@ -52,7 +52,7 @@ def answer(
     success = certified & ~is_any(remarks.criterion, Criterion.DEGENERATE)
     if options.unconverged:
         success = jnp.isfinite(best.value + best.optimality + best.violation)
-    fixed = lax.stop_gradient((best, success, options, certified, remarks.loose, remarks.chart))
+    fixed = lax.stop_gradient((best, success, options, certified, remarks))
     leaves, structure = jax.tree.flatten((problem, *fixed))
 
     @jax.custom_jvp
@@ -63,7 +63,7 @@ def answer(
         return jax.tree.map(lambda leaf: jnp.where(success, leaf, leaf), found)
 
     def rule(leaves: Sequence[Array], tangents: Sequence[Any]) -> tuple[Answer, Answer]:
-        problem, best, success, options, certified, loose, scales = structure.unflatten(leaves)
+        problem, best, success, options, certified, remarks = jax.tree.unflatten(structure, leaves)
         found, moving, chart = solved(*leaves), moving_indices(tangents), None
 
         def gate(tangent: Any) -> Any:
@@ -71,20 +71,23 @@ def answer(
             return tangent if tangent.dtype == jax.dtypes.float0 else guard(success, tangent, 0)
 
         def given(data: list[Array]) -> Problem:
-            return structure.unflatten(replaced(leaves, moving, data))[0]
+            return jax.tree.unflatten(structure, replaced(leaves, moving, data))[0]
 
         def problem_with(data: list[Array]) -> Problem:
             return given(data) if chart is None else chart.smooth(given(data))
 
         data, change = [leaves[i] for i in moving], [tangents[i] for i in moving]
         with jax.default_matmul_precision("highest"):
-            known = problem
+            known = lax.stop_gradient(problem)
+            expansion = functools.partial(_expansion, known, best, direct)
             if problem.regularizer is not None:
-                chart = Chart.at(problem, found.x, *scales)
-                problem, known = chart.smooth(problem), chart.smooth(problem, steady=True)
+                chart = Chart.at(problem, found.x, *remarks.chart)
+                expansion = functools.partial(
+                    lax.stop_gradient(chart).expand, known, best.x, direct
+                )
+                problem = chart.smooth(problem)
             z = jnp.concatenate([found.x, *found.duals])
-            known = lax.stop_gradient(known)
-            model = functools.partial(_model, known, best, direct, certified, loose)
+            model = functools.partial(_model, expansion, direct, certified, remarks.loose)
             shifts = is_fit(problem) and direct and not options.unconverged
             free, on_lower, units, offset = run(
                 problem, trace(lambda: _setting(model(), best, shifts))
@@ -137,11 +140,16 @@ def answer(
     return solved(*leaves)
 
 
+def _expansion(problem: Problem, best: Best, direct: bool) -> Expansion:
+    return expand(normalized(problem), best.x, best.duals, direct)
+
+
 def _model(
-    problem: Problem, best: Best, direct: bool, certified: Array, loose: Array
+    expansion: Callable[[], Expansion], direct: bool, certified: Array, loose: Array
 ) -> LocalModel:
     """The local model at the solution, on the face where it was certified."""
-    model = LocalModel.of(expand(normalized(problem), best.x, best.duals, direct))
+    model = LocalModel.of(expansion())
+    problem = model.expansion.source or model.problem
     (free, active, bound), units = model.face, model.expansion.units
     if loose.size:
         guess = jnp.concatenate([free, active])

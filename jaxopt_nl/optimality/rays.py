@@ -5,8 +5,9 @@ from jax import Array
 
 from jaxopt_nl.engine import errors
 from jaxopt_nl.engine.errors import Evidence
-from jaxopt_nl.engine.loop import ABYSS, Candidate, Origin, horizon, is_feasible_far_out
+from jaxopt_nl.engine.loop import ABYSS, horizon, is_feasible_far_out
 from jaxopt_nl.engine.problem import Problem
+from jaxopt_nl.engine.state import Candidate, Origin
 from jaxopt_nl.engine.status import Status, is_any
 from jaxopt_nl.linalg.dense import max_abs
 

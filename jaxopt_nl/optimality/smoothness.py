@@ -13,9 +13,9 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
 from jaxopt_nl.engine.direct_loop import typical_sizes
-from jaxopt_nl.engine.loop import Candidate, Origin, Outcome
 from jaxopt_nl.engine.problem import Duals, Problem
 from jaxopt_nl.engine.solver import Solver
+from jaxopt_nl.engine.state import Candidate, Origin, Outcome
 from jaxopt_nl.engine.status import Criterion, Status, is_any
 from jaxopt_nl.linalg.control import select
 from jaxopt_nl.optimality import derivative, verdict

@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxopt_nl.engine import errors
 from jaxopt_nl.engine.errors import Errors, Evidence
-from jaxopt_nl.engine.loop import Best, Candidate, Finding, Remarks
 from jaxopt_nl.engine.problem import Kind, Problem, normalized
 from jaxopt_nl.engine.solver import Solver
+from jaxopt_nl.engine.state import Best, Candidate, Finding, Remarks
 from jaxopt_nl.engine.status import Criterion, Status, is_any, stop_if
 from jaxopt_nl.linalg.control import select, while_loop, zeros_like_result
 from jaxopt_nl.optimality import criteria, kinks, ladder, newton, polish, rays
@@ -44,7 +44,7 @@ class _Site(NamedTuple):
     moderate: Array
     local: Array
     restore: Callable[[Evidence], Evidence]
-    shown: Any
+    shown: Array
     chart: Chart | None
 
 
@@ -55,6 +55,24 @@ class _Round(NamedTuple):
     found: Errors  # At the point last examined, which is `at` once the rounds end.
     remarks: Remarks
     lower: Array | None  # A point where f is lower, if the criterion is `CURVATURE`.
+
+
+class _StepTest(NamedTuple):
+    """What the Newton step says of a point, and the point `at` which the next round starts.
+
+    Attributes:
+        going: Whether the step has led to a point that must be examined in turn.
+        leaving: The unknowns that run off to infinity.
+        crosses: Whether the step leaves the face of a regularizer, so that the face is in doubt.
+    """
+
+    stationary: Array
+    going: Array
+    leaving: Array
+    crosses: Array
+    series: Series
+    at: Evidence
+    found: Errors
 
 
 def certify(problem: Problem, solver: Solver, candidate: Candidate) -> Finding:
@@ -99,75 +117,93 @@ def certify(problem: Problem, solver: Solver, candidate: Candidate) -> Finding:
 def _examine(problem: Problem, stored: bool, candidate: Candidate, last: _Round) -> _Round:
     """Judge one point, and correct it if that is called for."""
     site, convex = _visit(problem, stored, candidate, last), last.lower is None
-    model, height, units = site.model, site.height, site.model.expansion.units
-    unit, spent = 1.0 if units is None else units.x, last.series.number >= _CORRECTIONS[stored]
+    model, running = site.model, is_any(candidate.status, Status.RUNNING)
+    spent = last.series.number >= _CORRECTIONS[stored]
     limit = jnp.where(site.local, _most_products(model, candidate, site.found.overall), 0)
     step = newton.correction(model, limit, convex)
-    gain, doubts = (
-        polish.decrement(model, step),
-        ladder.Doubts.of(model, step, site.start, height, spent),
-    )
-
-    # A point is stationary by a short step, by a series that converges, or by a step of noise.
-    tolerable = site.within & site.moderate
-    explained = tolerable & criteria.gain_is_negligible(model, gain, height)
-    explained |= criteria.step_is_noise(model, step, gain)
-    strides = step.x / jnp.maximum(jnp.abs(candidate.best.x / unit), model.sizes(site.start))
-    series, shrinks = last.series.after(model, step, gain, strides, explained)
-    short = criteria.step_is_short(model, step, gain) & criteria.is_balanced(model, height, series)
-    summed = spent & criteria.series_is_summed(model, step, gain, height, site.start)
-    converged = tolerable & (short | (summed & criteria.steps_contract(model, series)))
-
-    # The model of an unknown that f does not feel is good for no more than that unknown's size.
-    blind = jnp.any(doubts.faint & (jnp.abs(step.x) > model.sizes(model.expansion.at.x)))
-    trying = site.local & step.shape.resolved & ~converged & ~(blind & site.within & (not convex))
-    standing = polish.Standing(site.within, explained, shrinks)
-    helps, end = polish.search(model, step, gain, trying, standing)
-    moves, found, confirmed = helps & ~spent & candidate.movable, site.found, jnp.asarray(False)
-    plain = units is None and not problem.constrained and problem.regularizer is None
-    if plain and stored:  # Here a frame costs the most.
-        confirmed = moves & tolerable & criteria.step_is_confirmed(model, step, gain, end)
-        found = select(confirmed, errors.measure(problem, end), found)
-    stationary, going = converged | confirmed | (explained & ~helps), moves & ~confirmed
+    doubts = ladder.Doubts.of(model, step, site.start, site.height, spent)
+    newton_test = _test_step(problem, candidate, site, step, doubts, last, spent)
+    stationary, going = newton_test.stationary, newton_test.going
 
     scales = last.remarks.chart
-    if site.chart is not None:
+    if site.chart is not None:  # A second round tests the face with the corrected multiplier.
         gradient, differs = site.chart.refined_gradient(problem, step.x)
         going |= stationary & differs & jnp.isnan(scales[1, 0])
         scales = jnp.stack([scales[0], jnp.where(stationary, gradient, jnp.nan)])
 
-    ends = site.local & ~going & (stationary | ~is_any(candidate.status, Status.RUNNING))
-    survey = (
-        ladder.Survey.none(model) if convex else ladder.survey(model, step, doubts, ends, height)
-    )
-    if site.chart is not None:  # Where rounding cannot tell two faces apart, it hides a kink.
-        crosses = ~converged & site.chart.is_left_by(problem, model.expansion.at.x, step.x)
-        survey = survey._replace(degenerate=survey.degenerate | crosses)
-    leaving = summed | (spent & site.within & is_any(candidate.status, Status.STALLED))
-    leaving &= helps & criteria.leaving_unknowns(model, series, strides)
-    remarks = _remarks(site, step, survey, stationary, leaving, ends & (doubts.faint | doubts.flat))
-    remarks = remarks._replace(chart=scales)
+    ends = site.local & ~going & (stationary | ~running)
+    survey = ladder.Survey.none(model)
+    if not convex:
+        survey = ladder.survey(model, step, doubts, ends, site.height)
+    on_kink = jnp.asarray(False)
     if problem.is_piecewise:
         stuck = candidate.stagnant | is_any(candidate.status, Status.STALLED)
-        stuck &= (
-            ~going
-            & ~stationary
-            & ~is_any(remarks.criterion, Criterion.CURVATURE, Criterion.PLATEAU)
-        )
-        criterion = jnp.where(
-            kinks.is_on_kink(model, stuck), int(Criterion.KINK), remarks.criterion
-        )
-        remarks = remarks._replace(criterion=criterion)
+        on_kink = kinks.is_on_kink(model, stuck & ~going & ~stationary)
+    criterion = _first_failure(site, step, newton_test, survey, on_kink)
+    unknowns = (ends & (doubts.faint | doubts.flat)) | survey.plateau
+    unknowns = jnp.where(is_any(criterion, Criterion.CONTRACTION), newton_test.leaving, unknowns)
+    remarks = Remarks.of(model.problem, criterion, unknowns, step.face.free, step.face.active)
+    lower = None if convex else site.restore(model.expansion.at._replace(x=survey.x)).x
+    point = newton_test.series, newton_test.at, newton_test.found
+    return _Round(going, *point, remarks._replace(chart=scales), lower)
+
+
+def _test_step(
+    problem: Problem,
+    candidate: Candidate,
+    site: _Site,
+    step: newton.Correction,
+    doubts: ladder.Doubts,
+    last: _Round,
+    spent: Array,
+) -> _StepTest:
+    """A point is stationary by a short step, by a series that converges, or by a step of noise."""
+    model, height, units = site.model, site.height, site.model.expansion.units
+    gain, tolerable = polish.decrement(model, step), site.within & site.moderate
+    short = criteria.step_is_short(model, step, gain)
+    negligible = criteria.gain_is_negligible(model, gain, height)
+    noise = criteria.step_is_noise(model, step, gain)
+    crosses = repeats = jnp.asarray(False)
+    if site.chart is not None:
+        crosses = ~short & site.chart.is_left_by(problem, model.expansion.at.x, step.x)
+        noise &= ~crosses  # Such a step fails by a kink, and not by rounding.
+        # A second look at a stationary point moves it a little, and need only find nothing new.
+        repeats = negligible & ~jnp.isnan(last.remarks.chart[1, 0])
+    explained = (tolerable & negligible) | noise
+
+    sizes = jnp.abs(candidate.best.x / (1.0 if units is None else units.x))
+    strides = step.x / jnp.maximum(sizes, model.sizes(site.start))
+    series, shrinks = last.series.after(model, step, gain, strides, explained)
+    short &= criteria.is_balanced(model, height, series)
+    summed = spent & criteria.series_is_summed(model, step, gain, height, site.start)
+    converged = repeats | (tolerable & (short | (summed & criteria.steps_contract(model, series))))
+
+    # The model of an unknown that f does not feel is good for no more than that unknown's size.
+    blind = jnp.any(doubts.faint & (jnp.abs(step.x) > model.sizes(model.expansion.at.x)))
+    blind &= site.within & (last.lower is not None)
+    trying = site.local & step.shape.resolved & ~converged & ~blind
+    standing = polish.Standing(site.within, explained, shrinks)
+    helps, end = polish.search(model, step, gain, trying, standing)
+    moves, confirmed = helps & ~spent & candidate.movable, jnp.asarray(False)
+    at, found = select(moves, site.restore(end), site.at), site.found
+    if site.chart is not None:
+        at, found = select(repeats, (last.at, last.found), (at, found))
+    elif units is None and model.is_stored and not problem.constrained:  # A frame costs most here.
+        confirmed = moves & tolerable & criteria.step_is_confirmed(model, step, gain, end)
+        found = select(confirmed, errors.measure(problem, end), found)
+
+    leaving = summed | (spent & site.within & is_any(candidate.status, Status.STALLED))
+    leaving &= helps & criteria.leaving_unknowns(model, series, strides)
     series = series._replace(number=series.number + moves.astype(jnp.int32))
-    at, lower = select(moves, site.restore(end), site.at), site.restore(end._replace(x=survey.x)).x
-    return _Round(going, series, at, found, remarks, None if convex else lower)
+    stationary = converged | confirmed | (explained & ~helps)
+    return _StepTest(stationary, moves & ~confirmed, leaving, crosses, series, at, found)
 
 
 def _visit(problem: Problem, stored: bool, candidate: Candidate, last: _Round) -> _Site:
     x, origin, scales, chart = last.at.x, candidate.origin, last.remarks.chart, None
     restore: Callable[[Evidence], Evidence]
     if problem.regularizer is None:
-        expansion, shown = expand(problem, x, last.at.duals, stored), True
+        expansion, shown = expand(problem, x, last.at.duals, stored), jnp.asarray(True)
         restore = functools.partial(restored, problem, expansion.units)
     else:
         chart = Chart.at(problem, x := descended(problem, x, *scales), *scales)
@@ -190,33 +226,28 @@ def _charted(problem: Problem, chart: Chart, at: Evidence) -> Evidence:
     return at._replace(x=chart.point(problem, at.x)[0])
 
 
-def _remarks(
-    site: _Site,
-    step: newton.Correction,
-    survey: ladder.Survey,
-    stationary: Array,
-    leaving: Array,
-    flat: Array,
-) -> Remarks:
-    """The first criterion that fails, and the unknowns that are on a plateau, leaving, or flat."""
+def _first_failure(
+    site: _Site, step: newton.Correction, test: _StepTest, survey: ladder.Survey, on_kink: Array
+) -> Array:
+    """The first `Criterion` that fails."""
     model, excused = site.model, site.found.overall > site.model.problem.tol
-    shown = criteria.rounding_shows_data(
-        model, step, polish.decrement(model, step), excused, site.local & stationary
-    )
-    criterion = stop_if(
+    gain, stationary = polish.decrement(model, step), test.stationary
+    resolved = step.shape.resolved & step.settled & site.shown
+    resolved &= criteria.rounding_shows_data(model, step, gain, excused, site.local & stationary)
+    resolved &= ~(stationary & criteria.is_at_pole(model, step, gain, site.height))
+    return stop_if(
         (survey.fall > 0, Criterion.CURVATURE),
         (jnp.any(survey.plateau), Criterion.PLATEAU),
+        (on_kink, Criterion.KINK),
         (~site.within & ~stationary, Criterion.TOLERANCE),
         (~site.moderate, Criterion.MULTIPLIERS),
         (~site.local, Criterion.BALANCE),
-        (~(step.shape.resolved & step.settled & shown & site.shown), Criterion.RESOLUTION),
-        (jnp.any(leaving), Criterion.CONTRACTION),
+        (~resolved, Criterion.RESOLUTION),
+        (jnp.any(test.leaving), Criterion.CONTRACTION),
         (~stationary, Criterion.STEP),
-        (survey.degenerate, Criterion.DEGENERATE),
+        (survey.degenerate | test.crosses, Criterion.DEGENERATE),
         (True, Criterion.NONE),
     )
-    named = jnp.where(is_any(criterion, Criterion.CONTRACTION), leaving, flat | survey.plateau)
-    return Remarks.of(model.problem, criterion, named, step.face.free, step.face.active)
 
 
 def _is_local(model: LocalModel, candidate: Candidate, tolerable: Array, error: Array) -> Array:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_nl.engine.loop import Outcome, Progress, State, is_running
+from jaxopt_nl.engine.state import Outcome, Progress, State, is_running
 from jaxopt_nl.kernels.members import Member, Stage
 from jaxopt_nl.linalg.control import fori_loop, select, while_loop
 from jaxopt_nl.tracing.programs import Traced, trace

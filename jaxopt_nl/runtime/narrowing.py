@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_nl.engine.loop import Outcome, State, is_running, is_waiting
+from jaxopt_nl.engine.state import Outcome, State, is_running, is_waiting
 from jaxopt_nl.linalg.control import fori_loop, varying_axes, while_loop
 from jaxopt_nl.runtime import batches, width
 from jaxopt_nl.runtime.batches import Batch

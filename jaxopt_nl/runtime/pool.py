@@ -12,7 +12,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxopt_nl.engine.loop import Machine, Outcome, Progress, State
+from jaxopt_nl.engine.loop import Machine
+from jaxopt_nl.engine.state import Outcome, Progress, State
 from jaxopt_nl.linalg.control import vary, varying_axes
 from jaxopt_nl.runtime import batches, empties, narrowing, refilling, width
 from jaxopt_nl.runtime.batches import Batch, Program

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.engine.loop import Outcome, Progress, State, is_running, is_waiting
+from jaxopt_nl.engine.state import Outcome, Progress, State, is_running, is_waiting
 from jaxopt_nl.linalg.control import fori_loop, while_loop
 from jaxopt_nl.linalg.loops import gather
 from jaxopt_nl.runtime import batches, width

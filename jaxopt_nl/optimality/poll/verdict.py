@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 
 from jaxopt_nl.engine.direct_loop import Request, Restart, Ruling, has_escaped
-from jaxopt_nl.engine.loop import Remarks
 from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.engine.solver import Solver
+from jaxopt_nl.engine.state import Remarks
 from jaxopt_nl.engine.status import Criterion, Status, is_any, stop_if
 from jaxopt_nl.linalg.control import rarely, select
 from jaxopt_nl.optimality.poll import dilation, restarts, walks

@@ -31,7 +31,7 @@ class Momentum(NamedTuple):
         steps: The steps that found it.
         lipschitz: The Lipschitz constant of ∇f in the metric, as far as it has been seen.
         decay: By how much that may fall in one step.
-        count: The steps since the last restart; -1 before the first sample.
+        age: The steps since the last restart; -1 before the first sample.
     """
 
     trial: Array
@@ -40,7 +40,7 @@ class Momentum(NamedTuple):
     steps: Array
     lipschitz: Array
     decay: Array
-    count: Array
+    age: Array
 
     @classmethod
     def at(cls, x: Array) -> "Momentum":
@@ -62,7 +62,7 @@ def advance(
     It is dropped if f has risen past its quadratic bound, and f + r has risen too. The momentum
     restarts then, and whenever it points uphill.
     """
-    old, first = state.base, state.count < 0
+    old, first = state.base, state.age < 0
     move, change = new.x - old.x, new.gradient - old.gradient
     square, pull = (metric * move) @ move, (change / metric) @ change
     bound, rise = (move / state.steps) @ move, new.value - old.value
@@ -87,7 +87,7 @@ def advance(
     steps = 1 / terms.metric(lipschitz * metric, base.x, base.gradient)
     point = terms.proximal(base.x - steps * base.gradient, steps)[0]
     uphill = ((base.x - point) / steps) @ (point - state.point) > 0
-    count = jnp.where(kept & ~uphill, state.count + 1, 0)
+    count = jnp.where(kept & ~uphill, state.age + 1, 0)
     trial = point
     if inertial:
         share = count.astype(point.dtype) / (count.astype(point.dtype) + 3)

@@ -64,7 +64,7 @@ def _approach(
 
 
 class _Iterate(NamedTuple):
-    count: Array
+    steps: Array
     move: Array
     settled: Array  # Whether the last step was the whole of Newton's, or no more may be taken.
     last: Array
@@ -109,14 +109,14 @@ class _Envelope:
                 length = self._search(at.move, force, residual, direction)
                 move = at.move + length * direction
                 short = max_abs(direction) <= self.eps**0.5 * max_abs(move) + self.eps * size
-                last = short | ~convex | jnp.all(move == at.move) | (at.count >= most)
+                last = short | ~convex | jnp.all(move == at.move) | (at.steps >= most)
                 return at._replace(move=move, settled=length >= 1 - _EXACT, last=last)
 
             at = rarely(~done, newton, at._replace(point=point, penalty=penalty))
-            return at._replace(count=jnp.where(done, -1, at.count + 1))
+            return at._replace(steps=jnp.where(done, -1, at.steps + 1))
 
         start = _Iterate(jnp.int32(0), move, solved, solved, self.x, jnp.zeros((), move.dtype))
-        return while_loop(lambda at: at.count >= 0, step, start)[-2:]
+        return while_loop(lambda at: at.steps >= 0, step, start)[-2:]
 
     def _proximal(self, move: Array) -> tuple[tuple[Array, Array], Array]:
         point, penalty = self.terms.proximal(self.x + self.scale * move, self.scale**2)

@@ -55,8 +55,8 @@ class ProximalNewton(Solver):
 
     H is the Hessian, or J'J for least squares, and D is about its diagonal. μ starts at zero and
     follows the success of the steps, as in Levenberg and Marquardt's method. So a lasso takes one
-    such step, and neither the units of the unknowns nor their correlation slows the method. The model
-    is minimized by a semismooth Newton method, which factors an n by n matrix a few times.
+    such step, and neither the units of the unknowns nor their correlation slows the method. The
+    model is minimized by a semismooth Newton method, which factors an n by n matrix a few times.
 
     Attributes:
         gradient_steps: The most steps of `ProximalGradient` to take first, which often finish an
@@ -102,6 +102,7 @@ class ProximalNewton(Solver):
 
         def by_gradient(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             opening, report = ProximalGradient().tick(problem, carry[0])
+            assert report.stop is not None
             ticks = jnp.where(is_any(report.stop, Status.RUNNING), opening.ticks, most)
             return opening._replace(ticks=ticks), report.point, report.accepted
 
@@ -109,11 +110,12 @@ class ProximalNewton(Solver):
             newton, report = _newton_step(problem, carry[0])
             return newton, report.point, report.accepted, report.stop
 
-        early, blank = opening.ticks < most, (Point(x, newton.error, x), newton.outdated)
-        opening, *seen = rarely(early, by_gradient, (opening, *blank))
+        early, point = opening.ticks < most, Point(x, newton.error, x)
+        opening, point, kept = rarely(early, by_gradient, (opening, point, early))
         at = newton.at._replace(x=jnp.where(early, opening.momentum.point, x))
-        newton, *seen = rarely(~early, by_newton, (newton._replace(at=at), *seen, stop_if()))
-        return _State(opening, newton), Report(*seen)
+        carry = newton._replace(at=at), point, kept, stop_if()
+        newton, point, kept, stop = rarely(~early, by_newton, carry)
+        return _State(opening, newton), Report(point, kept, stop)
 
     def _gradient_steps(self, problem: Problem) -> int:
         if self.gradient_steps is not None:
@@ -154,8 +156,8 @@ def _newton_step(problem: Problem, state: _Newton) -> tuple[_Newton, Report]:
     outdated = first | (kept & (misfit > _MISFIT * max_abs(change * jnp.sqrt(steps))))
     at, error = select(kept, (new, jnp.nan_to_num(error)), (old, state.error))
     following = _Newton(at, model, outdated, jnp.where(first, 0.0, damping), error)
-    point = Point(x, value + penalty, gradient_mapping(x, point, steps, eps))
-    return following, Report(point, kept, stop_if((stalled & ~first, Status.STALLED)))
+    seen = Point(x, value + penalty, gradient_mapping(x, point, steps, eps))
+    return following, Report(seen, kept, stop_if((stalled & ~first, Status.STALLED)))
 
 
 def _model(problem: Problem, x: Array, last: _Model) -> _Model:

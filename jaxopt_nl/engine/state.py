@@ -1,0 +1,157 @@
+"""The records of a solve: its state, and what the loop and the verdict hand each other."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_nl.engine.errors import Errors, Evidence
+from jaxopt_nl.engine.problem import Duals, Problem
+from jaxopt_nl.engine.solution import Iterate
+from jaxopt_nl.engine.status import Criterion, Status
+
+WAITING = 16
+"""Added to a status that stands only if the best point is not certified."""
+
+
+class Best(NamedTuple):
+    """The point that the solve would return now."""
+
+    x: Array
+    value: Array
+    optimality: Array
+    violation: Array
+    duals: Duals
+    force: Array  # Gives the multipliers of the bounds; empty without bounds.
+
+    @classmethod
+    def of(cls, problem: Problem, at: Evidence, found: Errors) -> "Best":
+        """What is kept of a point."""
+        force = at.force if problem.bounded else at.force[:0]
+        return cls(at.x, at.value, found.optimality, found.violation, at.duals, force)
+
+
+class Remarks(NamedTuple):
+    """What certifying has said of the last candidate.
+
+    Attributes:
+        criterion: The one that failed.
+        unknowns: Those that it concerns, or that a flat direction moves.
+        loose: Which unknowns no bound holds, then which rows hold. Empty without inequalities.
+        chart: Under a regularizer, two rows: the scale of f's curvature in each unknown, and the
+            gradient at the exact solution, or NaN. Otherwise they are empty.
+    """
+
+    criterion: Array
+    unknowns: Array
+    loose: Array
+    chart: Array
+
+    @classmethod
+    def of(cls, problem: Problem, criterion: Array, unknowns: Array, *face: Array) -> "Remarks":
+        """The remarks, with the two parts of `loose`."""
+        loose, regularized = jnp.concatenate(face), problem.regularizer is not None
+        loose = loose if (problem.bounded or problem.m_ineq) and not regularized else loose[:0]
+        chart = jnp.full((2, problem.n * regularized), jnp.nan, problem.dtype)
+        return cls(criterion, unknowns, loose, chart)
+
+    @classmethod
+    def none(cls, problem: Problem) -> "Remarks":
+        """Before any point is near enough to be examined."""
+        unknowns, rows = (jnp.zeros(n, bool) for n in (problem.n, problem.m_eq + problem.m_ineq))
+        return cls.of(problem, jnp.int32(Criterion.TOLERANCE), unknowns, unknowns, rows)
+
+
+class Outcome(NamedTuple):
+    """What is left of a solve when it ends."""
+
+    status: Array
+    steps: Array
+    evals: Array
+    best: Best
+    history: Iterate | None
+    remarks: Remarks
+
+
+class Origin(NamedTuple):
+    """The start of a solve, with its value and its overall error."""
+
+    x: Array
+    value: Array
+    error: Array
+
+
+class Candidate(NamedTuple):
+    """A point to certify, and how the solve came to it.
+
+    Attributes:
+        wanted: Whether there is anything to do. If not, nothing is evaluated.
+        status: Why the solver stopped, or `RUNNING`.
+        idle: Whether it has stopped finding better points.
+        movable: Whether the step limit leaves room for a correction.
+        was_feasible: Whether any iterate nearly satisfied the constraints.
+        stagnant: Whether f may have kinks, and has all but stopped falling.
+    """
+
+    best: Best
+    origin: Origin
+    wanted: Array
+    status: Array
+    idle: Array
+    movable: Array
+    ticks: Array
+    was_feasible: Array
+    stagnant: Any = False
+
+
+class Finding(NamedTuple):
+    """The status from now on and, if it `moved`, the corrected point.
+
+    Where the criterion `CURVATURE` fails, f is lower at the point `lower`. None says it never does.
+    """
+
+    status: Array
+    moved: Array
+    best: Best
+    remarks: Remarks
+    lower: Array | None
+
+
+class Balance(NamedTuple):
+    """Ranks the iterates of a root problem, in which one large equation may hide all others."""
+
+    sizes: Array  # The largest magnitude of each residual so far.
+    record: Array  # The least error relative to those.
+
+
+class Progress(NamedTuple):
+    """The engine's share of the state."""
+
+    outcome: Outcome
+    first: Array  # The value and the overall error at the start.
+    ticks: Array
+    idle: Array  # Ticks since the best point changed.
+    due: Array  # The tick before which a solve that can go on offers no candidate.
+    record: Array  # The least overall error since the objective last fell.
+    balance: Balance | None
+    held: Array  # Whether the solver asked to go on from the best point.
+    was_feasible: Array
+    restarts: Array
+    milestone: Array | None  # The value at the last multiple of `_WINDOW` ticks, if f may kink.
+
+
+class State(NamedTuple):
+    """The state of a solve: arrays only."""
+
+    solver: Any
+    progress: Progress
+
+
+def is_running(progress: Progress) -> Array:
+    """Whether the next thing to do is a tick."""
+    return progress.outcome.status == int(Status.RUNNING)
+
+
+def is_waiting(progress: Progress) -> Array:
+    """Whether the next thing to do is to settle."""
+    return progress.outcome.status >= WAITING
