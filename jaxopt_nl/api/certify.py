@@ -14,11 +14,11 @@ from jaxopt_nl.api.cache import call_compiled
 from jaxopt_nl.api.call import Call, readings
 from jaxopt_nl.api.prepare import conclude, prepare
 from jaxopt_nl.api.stepwise import read_call
-from jaxopt_nl.engine import errors
+from jaxopt_nl.engine import first_order
 from jaxopt_nl.engine.problem import Duals, Point, Problem
 from jaxopt_nl.engine.solution import Solution
 from jaxopt_nl.engine.solver import DirectSearch, Report, Solver, Start
-from jaxopt_nl.engine.state import Candidate, Finding
+from jaxopt_nl.engine.state import Candidate, Verdict
 from jaxopt_nl.engine.status import Status, is_any, stop_if
 from jaxopt_nl.linalg.dense import divide, max_abs
 from jaxopt_nl.optimality import verdict
@@ -87,7 +87,7 @@ def _certified(call: Call) -> Solution:
     return conclude(prepared, pool.run(machine))
 
 
-def _judge(solver: Solver, problem: Problem, _: Solver, candidate: Candidate) -> Finding:
+def _judge(solver: Solver, problem: Problem, _: Solver, candidate: Candidate) -> Verdict:
     """The verdict that `solver` would get, except that a point which fails goes nowhere."""
     found = verdict.certify(problem, solver, candidate)
     return found._replace(moved=found.moved & is_any(found.status, Status.SUCCESS), lower=None)
@@ -95,8 +95,8 @@ def _judge(solver: Solver, problem: Problem, _: Solver, candidate: Candidate) ->
 
 def _multipliers(problem: Problem, x: Array) -> Duals:
     """Those with which x is nearest to stationary and complementary, by least squares."""
-    point, zeros = problem.evaluate(x), jnp.concatenate(errors.no_duals(problem))
-    lower = jnp.where(errors.is_equality(problem, zeros), -jnp.inf, zeros)
+    point, zeros = problem.evaluate(x), jnp.concatenate(first_order.no_duals(problem))
+    lower = jnp.where(first_order.is_equality(problem, zeros), -jnp.inf, zeros)
     found = nonlinear.least_squares(Partial(_errors, problem, point), zeros, bounds=(lower, None))
     return Duals(*jnp.split(found.x, [problem.m_eq]))
 
@@ -105,6 +105,6 @@ def _errors(problem: Problem, point: Point, y: Array) -> Array:
     """What f could gain along each unknown, then by using the slack of each inequality."""
     duals, sizes = Duals(*jnp.split(y, [problem.m_eq])), jnp.maximum(jnp.abs(point.x), 1.0)
     force = point.gradient - problem.pull(point.x, duals)
-    reach = jnp.minimum(errors.room(problem, point.x, force), sizes)
+    reach = jnp.minimum(first_order.room(problem, point.x, force), sizes)
     gains = jnp.concatenate([force * reach, duals.ineq * jnp.maximum(point.ineq, 0.0)])
     return gains * divide(1.0, max_abs(point.gradient * sizes), 1.0)

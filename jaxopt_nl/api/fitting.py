@@ -64,7 +64,7 @@ def fit_traced(call: Call) -> Fitted:
         if not by_hessian:
             return covariance.of_fit(problem, x, solution.success, estimated)
         terms = _terms if call.estimator is Estimator.SANDWICH else None
-        duals, scales = _duals(problem, solution), outcome.remarks.chart
+        duals, scales = _duals(problem, solution), outcome.findings.chart
         return covariance.of_objective(
             problem, x, duals, solution.success, estimated, terms, scales
         )

@@ -21,7 +21,7 @@ from jaxopt_nl.api.likelihood import describe_likelihood, maximum_likelihood
 from jaxopt_nl.api.nonlinear import least_squares, minimize
 from jaxopt_nl.api.profile_search import End, Ray, Search, pinned, search
 from jaxopt_nl.api.stepwise import read_call
-from jaxopt_nl.engine.errors import no_duals
+from jaxopt_nl.engine.first_order import no_duals
 from jaxopt_nl.engine.layout import Layout
 from jaxopt_nl.engine.loop import Machine
 from jaxopt_nl.engine.solver import Start

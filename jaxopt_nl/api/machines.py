@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.api import defaults
-from jaxopt_nl.engine import errors
-from jaxopt_nl.engine.direct_loop import DirectMachine, Request, Ruling
+from jaxopt_nl.engine import first_order
+from jaxopt_nl.engine.direct_loop import DirectMachine, Request, SearchVerdict
 from jaxopt_nl.engine.loop import Machine
 from jaxopt_nl.engine.penalty_loop import PenaltyMachine
 from jaxopt_nl.engine.problem import Problem
@@ -42,9 +42,9 @@ def answer(machine: Machine, options: Implicit, outcome: Outcome) -> derivative.
     return derivative.answer(*solve, compiled)
 
 
-def _finish(problem: Problem, solver: DirectSearch, request: Request) -> Ruling:
+def _finish(problem: Problem, solver: DirectSearch, request: Request) -> SearchVerdict:
     """Run the finishers from the best point. The last one to run gives the verdict."""
-    status, best, remarks, evals, _ = untested = poll.untested(problem, request)
+    status, best, findings, evals, _ = untested = poll.untested(problem, request)
     going = request.wanted & is_any(status, Status.MAX_STEPS)
     for local in solver.finishers(problem):
         if local is None and not smoothness.has_derivatives(problem.lagrangian, best.x, best.duals):
@@ -53,16 +53,16 @@ def _finish(problem: Problem, solver: DirectSearch, request: Request) -> Ruling:
         found = _run(problem, local, best.x, going, request.budget - evals)
         passes = going & is_any(found.status, Status.SUCCESS)
         if local is None:  # Autodiff sees no slope on a stair, so what is flat is left to values.
-            passes &= is_any(found.remarks.criterion, Criterion.NONE)
-            passes &= ~jnp.any(found.remarks.unknowns)
+            passes &= is_any(found.findings.criterion, Criterion.NONE)
+            passes &= ~jnp.any(found.findings.unknowns)
         decides = passes if local is None else going
-        status, remarks = select(decides, (found.status, found.remarks), (status, remarks))
+        status, findings = select(decides, (found.status, found.findings), (status, findings))
         lower = going & (found.best.value < best.value) & (not problem.constrained)
         best = select(lower | (decides if problem.constrained else passes), found.best, best)
         evals, going = evals + found.evals, going & ~passes
     unfinished = is_any(request.status, Status.MAX_STEPS) & ~is_any(status, Status.UNBOUNDED)
-    status, remarks = select(unfinished, (untested.status, untested.remarks), (status, remarks))
-    return Ruling(status, best, remarks, evals)
+    status, findings = select(unfinished, (untested.status, untested.findings), (status, findings))
+    return SearchVerdict(status, best, findings, evals)
 
 
 def _run(
@@ -72,7 +72,9 @@ def _run(
     if isinstance(solver, DirectSearch):
         solver = dataclasses.replace(solver, max_evals=budget)
     limit = _SMOOTH_STEPS if solver is None else solver.default_max_steps(problem)
-    start = Start(x, errors.no_duals(problem), jnp.zeros_like(x), jnp.zeros_like(x), warm=False)
+    start = Start(
+        x, first_order.no_duals(problem), jnp.zeros_like(x), jnp.zeros_like(x), warm=False
+    )
     machine: Any = machine_for(
         problem, solver or defaults.choose(problem), start, jnp.int32(limit), None, None
     )

@@ -15,7 +15,7 @@ from jaxopt_nl.api.functions import flatten_function
 from jaxopt_nl.api.matrices import densified, flat_quadratic
 from jaxopt_nl.api.minibatch import with_minibatches
 from jaxopt_nl.api.survey import survey
-from jaxopt_nl.engine import errors
+from jaxopt_nl.engine import first_order
 from jaxopt_nl.engine.layout import Layout, is_numeric
 from jaxopt_nl.engine.loop import Machine
 from jaxopt_nl.engine.problem import DENSE_LIMIT, Duals, Kind, Problem
@@ -94,7 +94,7 @@ def conclude(prepared: Prepared, outcome: Outcome) -> Solution:
     problem, layouts = prepared.machine.problem, prepared.layouts
     success = is_any(outcome.status, Status.SUCCESS)
     found = machines.answer(prepared.machine, prepared.derivative, outcome)
-    marked = problem.unflatten(outcome.remarks.unknowns.astype(problem.dtype))
+    marked = problem.unflatten(outcome.findings.unknowns.astype(problem.dtype))
 
     def shaped(name: str, flat: Any) -> Any:
         return layouts[name].unflatten(flat) if name in layouts and flat is not None else None
@@ -122,7 +122,7 @@ def conclude(prepared: Prepared, outcome: Outcome) -> Solution:
         residual=shaped("fun", found.residual),
         aux=unwrap(found.aux),
         history=history,
-        diagnosis=Diagnosis(outcome.remarks.criterion, jax.tree.map(lambda v: v != 0, marked)),
+        diagnosis=Diagnosis(outcome.findings.criterion, jax.tree.map(lambda v: v != 0, marked)),
     )
 
 
@@ -239,7 +239,7 @@ def feasible(problem: Problem, x: Array) -> Array:
 
 
 def _start(call: Call, problem: Problem, layouts: dict[str, Layout], x0: Array) -> Start:
-    zero, duals = jnp.zeros_like(x0), errors.no_duals(problem)
+    zero, duals = jnp.zeros_like(x0), first_order.no_duals(problem)
     if call.warm_start is None:
         return Start(feasible(problem, x0), duals, zero, zero, warm=False)
     x, multipliers = call.warm_start

@@ -1,4 +1,4 @@
-"""Finding the sparsity of a problem, and choosing between dense and sparse matrices."""
+"""Verdict the sparsity of a problem, and choosing between dense and sparse matrices."""
 
 from typing import Any, NamedTuple
 

@@ -1,1 +1,6 @@
-"""Problems, the loop, the pool, the verdict and the derivative rule. Knows no method."""
+"""What every solve shares, and no method.
+
+`problem`, `regularizer` and `composite` state a problem, and `solver` what a method must provide.
+`loop` runs one, with the records of `state`; `direct_loop` and `penalty_loop` run a search by
+values. `solution` and `status` are the result.
+"""

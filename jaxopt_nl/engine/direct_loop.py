@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_nl.engine.loop import Machine, horizon
+from jaxopt_nl.engine.loop import Machine, growth_limit
 from jaxopt_nl.engine.problem import Point, Problem
 from jaxopt_nl.engine.solution import Iterate
 from jaxopt_nl.engine.solver import DirectSearch, Report
 from jaxopt_nl.engine.state import (
     WAITING,
     Best,
+    Findings,
     Origin,
     Outcome,
     Progress,
-    Remarks,
     State,
     is_waiting,
 )
@@ -59,12 +59,12 @@ class Restart(NamedTuple):
     edges: Array
 
 
-class Ruling(NamedTuple):
+class SearchVerdict(NamedTuple):
     """The status from now on, which is `RUNNING` if the search should go on from `restart`."""
 
     status: Array
     best: Best
-    remarks: Remarks
+    findings: Findings
     evals: Array
     restart: Restart | None = None
 
@@ -96,13 +96,13 @@ def resolution(problem: Problem, x: Array, typical: Array) -> Array:
 
 def has_escaped(problem: Problem, x: Array, x0: Array) -> Array:
     """Whether x has outgrown its start, and its bounds do not say how far it may go."""
-    far = jnp.abs(x) > horizon(problem) * jnp.maximum(jnp.abs(x0), 1.0)
+    far = jnp.abs(x) > growth_limit(problem) * jnp.maximum(jnp.abs(x0), 1.0)
     return jnp.any(far & jnp.isinf(jnp.where(x > 0, problem.upper, problem.lower)))
 
 
 @dataclasses.dataclass(frozen=True)
 class DirectMachine(Machine):
-    """A `Machine` that never asks for a gradient. `certify` takes a `Request` and gives a `Ruling`.
+    """A `Machine` that never asks for a gradient. `certify` takes a `Request` and gives a `SearchVerdict`.
 
     Of its `Progress`, `record` is the value at the last test and `idle` counts the trials.
 
@@ -142,7 +142,7 @@ class DirectMachine(Machine):
         trials = jnp.where(self._has_improved(state), 0, progress.idle + 1)
         stop, budget = outcome.status % WAITING, self._budget() - outcome.evals
         request = Request(outcome.best, origin, waiting, stop, budget, trials, *search[1:])
-        status, best, remarks, evals, restart = self.certify(problem, self.solver, request)
+        status, best, findings, evals, restart = self.certify(problem, self.solver, request)
 
         moved = waiting & jnp.any(best.x != outcome.best.x)
         steps = outcome.steps + (moved & (outcome.steps < self.max_steps)).astype(jnp.int32)
@@ -154,7 +154,7 @@ class DirectMachine(Machine):
         )
         status = jnp.where(is_any(status, Status.RUNNING), limited, status)
         progress = progress._replace(
-            outcome=Outcome(status, steps, evals, best, history, remarks),
+            outcome=Outcome(status, steps, evals, best, history, findings),
             record=best.value,
             idle=jnp.where(moved, -1, trials),
             restarts=progress.restarts + 1,
@@ -201,7 +201,7 @@ class DirectMachine(Machine):
         status += jnp.where(is_any(status, Status.STALLED, Status.MAX_STEPS), np.int32(WAITING), 0)
         begun = jnp.isfinite(progress.first[0])
         return progress._replace(
-            outcome=Outcome(status, steps, evals, best, history, outcome.remarks),
+            outcome=Outcome(status, steps, evals, best, history, outcome.findings),
             first=jnp.where(begun, progress.first, jnp.stack([value, zero])),
             ticks=progress.ticks + 1,
         )

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.engine import errors
-from jaxopt_nl.engine.errors import Errors, Evidence
+from jaxopt_nl.engine import first_order
+from jaxopt_nl.engine.first_order import Errors, FirstOrder
 from jaxopt_nl.engine.problem import Kind, Problem
 from jaxopt_nl.engine.solution import Iterate
 from jaxopt_nl.engine.solver import Report, Solver, Start
@@ -18,12 +18,12 @@ from jaxopt_nl.engine.state import (
     Balance,
     Best,
     Candidate,
-    Finding,
+    Findings,
     Origin,
     Outcome,
     Progress,
-    Remarks,
     State,
+    Verdict,
     is_waiting,
 )
 from jaxopt_nl.engine.status import Criterion, Status, is_any, stop_if
@@ -36,12 +36,12 @@ _WINDOW, _STAGNATION = 128, 2.0**-8  # Ticks, and the share of f by which it sho
 _RESTARTS = 20  # From points that certifying has found to be lower.
 
 
-def horizon(problem: Problem) -> float:
+def growth_limit(problem: Problem) -> float:
     """The factor by which x must outgrow its start before a solve stops following a slope."""
     return 1e20 if problem.eps < 1e-10 else 1e15
 
 
-ABYSS = -1e30
+NEAR_OVERFLOW = -1e30
 """A value below which f may be about to overflow."""
 
 
@@ -58,7 +58,7 @@ class Machine:
     problem: Problem
     solver: Solver
     start: Start
-    certify: Callable[[Problem, Solver, Candidate], Finding]
+    certify: Callable[[Problem, Solver, Candidate], Verdict]
     max_steps: Array
     history_rows: int | None
     callback: Callable[[Iterate], Any] | None
@@ -76,7 +76,7 @@ class Machine:
             path = jnp.full((self.history_rows, problem.n), jnp.nan, problem.dtype)
             history = Iterate(count, count, path, blank, blank, blank)
         status = stop_if((self._bounds_cross(), Status.INFEASIBLE))
-        outcome = Outcome(status, zero, zero, best, history, Remarks.none(problem))
+        outcome = Outcome(status, zero, zero, best, history, Findings.none(problem))
         balance = None
         if problem.kind is Kind.ROOT:
             balance = Balance(jnp.zeros(problem.m_residual, x.dtype), unknown)
@@ -113,20 +113,23 @@ class Machine:
             progress.was_feasible,
             self._is_stagnant(progress),
         )
-        status, moved, best, remarks, lower = self.certify(self.problem, self.solver, candidate)
+        status, moved, best, findings, lower = self.certify(self.problem, self.solver, candidate)
         counted = (moved & candidate.movable).astype(jnp.int32)
         steps, evals = outcome.steps + counted, outcome.evals + counted
         spent = is_any(status, Status.RUNNING) & (steps >= self.max_steps)
         history = self._observe(outcome.history, Iterate(steps, evals, *best[:4]), moved)
         status = jnp.where(spent & moved, int(Status.MAX_STEPS), status)
-        best, remarks = select(moved, best, outcome.best), select(waiting, remarks, outcome.remarks)
-        outcome = Outcome(status, steps, evals, best, history, remarks)
+        best, findings = (
+            select(moved, best, outcome.best),
+            select(waiting, findings, outcome.findings),
+        )
+        outcome = Outcome(status, steps, evals, best, history, findings)
         # Candidates that fail come at geometric intervals, so they cost a share of the solve.
         due = jnp.where(waiting, progress.ticks + progress.ticks // 4 + 2, progress.due)
         state = State(state.solver, progress._replace(outcome=outcome, due=due))
         if lower is not None:
             state = self._restart(
-                state, waiting & is_any(remarks.criterion, Criterion.CURVATURE), lower
+                state, waiting & is_any(findings.criterion, Criterion.CURVATURE), lower
             )
         return vary(state, varying_axes(self.start.x))
 
@@ -149,8 +152,8 @@ class Machine:
     def _record(self, progress: Progress, report: Report) -> Progress:
         """Keep the reported point if it is the best, and decide what comes next."""
         problem, outcome, first = self.problem, progress.outcome, progress.ticks == 0
-        at = errors.gather(problem, report.point, report.duals, report.pull)
-        found = errors.measure(problem, at)
+        at = first_order.gather(problem, report.point, report.duals, report.pull)
+        found = first_order.measure(problem, at)
         growth = max_abs(at.x / jnp.maximum(jnp.abs(self.start.x), 1.0))
         finite = jnp.isfinite(at.value) & jnp.isfinite(found.overall + growth)
         accepted, hold = first | jnp.asarray(report.accepted), jnp.asarray(report.hold)
@@ -178,7 +181,7 @@ class Machine:
         status = jnp.where(first & ~finite, int(Status.NOT_FINITE), status)
         best = select(keep, point, outcome.best)
         return ranked._replace(
-            outcome=Outcome(status, steps, evals, best, history, outcome.remarks),
+            outcome=Outcome(status, steps, evals, best, history, outcome.findings),
             first=jnp.where(first, jnp.stack([at.value, found.overall]), progress.first),
             ticks=progress.ticks + 1,
             held=held,
@@ -188,7 +191,7 @@ class Machine:
     def _rank(
         self,
         progress: Progress,
-        at: Evidence,
+        at: FirstOrder,
         found: Errors,
         forced: Array,
         eligible: Array,
@@ -252,12 +255,12 @@ class Machine:
         far = progress.record > jnp.sqrt(problem.tol)
         return far | (lower & (found.violation <= jnp.maximum(best.violation, problem.tol)))
 
-    def _is_far(self, progress: Progress, at: Evidence, found: Errors, growth: Array) -> Array:
+    def _is_far(self, progress: Progress, at: FirstOrder, found: Errors, growth: Array) -> Array:
         """Whether a point, accepted or not, lies so far downhill that it may be on a ray."""
         problem = self.problem
         if problem.has_residual:
             return jnp.asarray(False)
-        far = (growth > horizon(problem)) | (at.value < ABYSS)
+        far = (growth > growth_limit(problem)) | (at.value < NEAR_OVERFLOW)
         if problem.constrained:
             far &= is_feasible_far_out(problem, at.x, found.violation, progress.was_feasible)
         return far & (at.value < jnp.minimum(progress.outcome.best.value, 0.0))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxopt_nl.engine import errors
+from jaxopt_nl.engine import first_order
 from jaxopt_nl.engine.direct_loop import DirectMachine, Restart, resolution, typical_sizes
 from jaxopt_nl.engine.problem import Duals, Kind, Problem
 from jaxopt_nl.engine.state import WAITING, State, is_running, is_waiting
@@ -54,7 +54,7 @@ class PenaltyMachine(DirectMachine):
         rho, unknown = stiffness * sizes[0] / sizes[1:] / sizes[1:], jnp.full_like(at[0], jnp.inf)
         penalty = _Penalty(jnp.concatenate(self.start.duals), rho, sizes[1:], unknown, jnp.int32(0))
         outcome = state.progress.outcome
-        best = outcome.best._replace(violation=max_abs(errors.shortfall(problem, at[1:])))
+        best = outcome.best._replace(violation=max_abs(first_order.shortfall(problem, at[1:])))
         outcome = outcome._replace(evals=outcome.evals + problem.n + 1, best=best)
         state = State((state.solver, penalty), state.progress._replace(outcome=outcome))
         return vary(state, varying_axes(x))
@@ -93,7 +93,7 @@ class PenaltyMachine(DirectMachine):
         outcome, x = progress.outcome, progress.outcome.best.x
         least = resolution(problem, x, typical_sizes(problem, self.start.x))
         at, changes = _probe(problem, x, least)
-        y, violation = _shifted(problem, last, at[1:]), errors.shortfall(problem, at[1:])
+        y, violation = _shifted(problem, last, at[1:]), first_order.shortfall(problem, at[1:])
         allowed = jnp.maximum(changes[1:], problem.tol * jnp.minimum(last.sizes, 1.0))
         moves, feasible = jnp.abs(y - last.y) / last.rho, jnp.all(violation <= allowed)
         error, evals = max_abs(moves / last.sizes), outcome.evals + problem.n + 1
@@ -143,11 +143,11 @@ def _probe(problem: Problem, x: Array, steps: Array) -> tuple[Array, Array]:
 
 def _shifted(problem: Problem, penalty: _Penalty, rows: Array) -> Array:
     y = penalty.y - penalty.rho * rows
-    return jnp.where(errors.is_equality(problem, rows), y, jnp.maximum(y, 0.0))
+    return jnp.where(first_order.is_equality(problem, rows), y, jnp.maximum(y, 0.0))
 
 
 def _augmented(problem: Problem, penalty: _Penalty, x: Array) -> tuple[Array, None]:
     values = _values(problem, x)
     rows, y, rho = values[1:], penalty.y, penalty.rho
-    rows = jnp.where(errors.is_equality(problem, rows), rows, jnp.minimum(rows, y / rho))
+    rows = jnp.where(first_order.is_equality(problem, rows), rows, jnp.minimum(rows, y / rho))
     return values[0] + rows @ (rho * rows / 2 - y), None

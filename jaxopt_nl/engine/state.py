@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.engine.errors import Errors, Evidence
+from jaxopt_nl.engine.first_order import Errors, FirstOrder
 from jaxopt_nl.engine.problem import Duals, Problem
 from jaxopt_nl.engine.solution import Iterate
 from jaxopt_nl.engine.status import Criterion, Status
@@ -25,38 +25,40 @@ class Best(NamedTuple):
     force: Array  # Gives the multipliers of the bounds; empty without bounds.
 
     @classmethod
-    def of(cls, problem: Problem, at: Evidence, found: Errors) -> "Best":
+    def of(cls, problem: Problem, at: FirstOrder, found: Errors) -> "Best":
         """What is kept of a point."""
         force = at.force if problem.bounded else at.force[:0]
         return cls(at.x, at.value, found.optimality, found.violation, at.duals, force)
 
 
-class Remarks(NamedTuple):
+class Findings(NamedTuple):
     """What certifying has said of the last candidate.
 
     Attributes:
         criterion: The one that failed.
         unknowns: Those that it concerns, or that a flat direction moves.
-        loose: Which unknowns no bound holds, then which rows hold. Empty without inequalities.
+        face_mask: Which unknowns no bound holds, then which rows hold. Empty without inequalities.
         chart: Under a regularizer, two rows: the scale of f's curvature in each unknown, and the
             gradient at the exact solution, or NaN. Otherwise they are empty.
     """
 
     criterion: Array
     unknowns: Array
-    loose: Array
+    face_mask: Array
     chart: Array
 
     @classmethod
-    def of(cls, problem: Problem, criterion: Array, unknowns: Array, *face: Array) -> "Remarks":
-        """The remarks, with the two parts of `loose`."""
-        loose, regularized = jnp.concatenate(face), problem.regularizer is not None
-        loose = loose if (problem.bounded or problem.m_ineq) and not regularized else loose[:0]
+    def of(cls, problem: Problem, criterion: Array, unknowns: Array, *face: Array) -> "Findings":
+        """The findings, with the two parts of `face_mask`."""
+        face_mask, regularized = jnp.concatenate(face), problem.regularizer is not None
+        face_mask = (
+            face_mask if (problem.bounded or problem.m_ineq) and not regularized else face_mask[:0]
+        )
         chart = jnp.full((2, problem.n * regularized), jnp.nan, problem.dtype)
-        return cls(criterion, unknowns, loose, chart)
+        return cls(criterion, unknowns, face_mask, chart)
 
     @classmethod
-    def none(cls, problem: Problem) -> "Remarks":
+    def none(cls, problem: Problem) -> "Findings":
         """Before any point is near enough to be examined."""
         unknowns, rows = (jnp.zeros(n, bool) for n in (problem.n, problem.m_eq + problem.m_ineq))
         return cls.of(problem, jnp.int32(Criterion.TOLERANCE), unknowns, unknowns, rows)
@@ -70,7 +72,7 @@ class Outcome(NamedTuple):
     evals: Array
     best: Best
     history: Iterate | None
-    remarks: Remarks
+    findings: Findings
 
 
 class Origin(NamedTuple):
@@ -104,7 +106,7 @@ class Candidate(NamedTuple):
     stagnant: Any = False
 
 
-class Finding(NamedTuple):
+class Verdict(NamedTuple):
     """The status from now on and, if it `moved`, the corrected point.
 
     Where the criterion `CURVATURE` fails, f is lower at the point `lower`. None says it never does.
@@ -113,7 +115,7 @@ class Finding(NamedTuple):
     status: Array
     moved: Array
     best: Best
-    remarks: Remarks
+    findings: Findings
     lower: Array | None
 
 

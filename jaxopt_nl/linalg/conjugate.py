@@ -47,7 +47,7 @@ def conjugate(vectors: Array, gram: Array, first: Array, count: Any) -> tuple[Ar
     return vectors, diagonal(gram)
 
 
-class Descent(NamedTuple):
+class CGState(NamedTuple):
     """The state of conjugate gradients on ½u'Ku - b'u.
 
     Attributes:
@@ -79,7 +79,7 @@ def descend(
     is_enough: Any,
     limit: Any,
     insist: Any,
-) -> Descent:
+) -> CGState:
     """Preconditioned conjugate gradients, for as long as the slope is more than rounding.
 
     They also stop once `is_enough(point, residual)`, or after a step along curvature that is not
@@ -97,7 +97,7 @@ def descend(
     """
     eps, zero = float(jnp.finfo(side.dtype).eps), jnp.zeros_like(side)
 
-    def step(last: Descent) -> Descent:
+    def step(last: CGState) -> CGState:
         opening, image = last.steps < 0, inverse(last.residual)
         delta = jnp.where(opening, 0.0, last.residual @ image)
         direction = image + divide(delta, last.delta) * last.direction
@@ -112,11 +112,11 @@ def descend(
         early = jnp.where(last.steps == 0, point, last.early)
         weakest = jnp.minimum(last.weakest, divide(-point @ residual, point @ point, jnp.inf))
         finished = ~(real & (bend > 0)) | is_enough(point, residual)
-        return Descent(
+        return CGState(
             last.steps + 1, point, early, residual, direction, delta, bend, weakest, finished
         )
 
     count = jnp.int32(0) if start is None else -(max_abs(start) > 0).astype(jnp.int32)
     none, no = jnp.zeros((), side.dtype), jnp.asarray(False)
-    first = Descent(count, zero, zero, side, zero, none, none, none + jnp.inf, no)
+    first = CGState(count, zero, zero, side, zero, none, none, none + jnp.inf, no)
     return while_loop(lambda last: ~last.finished & (last.steps < limit) & (limit > 0), step, first)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxopt_nl.engine.composite import terms_of
-from jaxopt_nl.engine.errors import no_duals
+from jaxopt_nl.engine.first_order import no_duals
 from jaxopt_nl.engine.losses import Named
 from jaxopt_nl.engine.problem import Kind, Problem
 from jaxopt_nl.engine.regularizer import Set

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_nl.engine import losses
-from jaxopt_nl.engine.errors import is_equality, no_duals
+from jaxopt_nl.engine.first_order import is_equality, no_duals
 from jaxopt_nl.engine.problem import DENSE_LIMIT, Duals, Kind, Problem
 from jaxopt_nl.linalg.control import guard
 from jaxopt_nl.linalg.dense import diagonal, divide, power_of_two

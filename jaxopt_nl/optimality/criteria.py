@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_nl.engine import errors
-from jaxopt_nl.engine.errors import Evidence
+from jaxopt_nl.engine import first_order
+from jaxopt_nl.engine.first_order import FirstOrder
 from jaxopt_nl.engine.problem import Kind, Problem
 from jaxopt_nl.linalg.control import rarely
 from jaxopt_nl.linalg.dense import max_abs
@@ -46,21 +46,21 @@ class Series(NamedTuple):
         return following, size < self.size * 0.5**0.5
 
 
-def is_within_tolerance(problem: Problem, model: LocalModel, at: Evidence) -> Array:
+def is_within_tolerance(problem: Problem, model: LocalModel, at: FirstOrder) -> Array:
     """Whether each error, in the user's units and less the rounding of its terms, is within tol."""
     floors = restored(problem, model.expansion.units, model.floors)
-    return errors.measure(problem, at, floors.force, floors.rows).overall <= problem.tol
+    return first_order.measure(problem, at, floors.force, floors.rows).overall <= problem.tol
 
 
-def is_balanced(model: LocalModel, height: Array, series: Series) -> Array:
+def is_balanced(model: LocalModel, decrease: Array, series: Series) -> Array:
     """Whether each error is within √tol of its own terms, so that no choice of units hides it.
 
     Multipliers that should be zero leave forces that are all error, however often corrected. After
-    a few corrections, such a force may instead be worth tol of the `height` that f has fallen.
+    a few corrections, such a force may instead be worth tol of the `decrease` that f has fallen.
     """
     if not model.problem.constrained:
         return model.is_balanced()
-    return model.is_balanced(jnp.where(series.number >= 4, height, 0.0))
+    return model.is_balanced(jnp.where(series.number >= 4, decrease, 0.0))
 
 
 def has_moderate_multipliers(model: LocalModel) -> Array:
@@ -84,15 +84,15 @@ def step_is_short(model: LocalModel, step: Correction, decrement: Array) -> Arra
 
 
 def step_is_confirmed(
-    model: LocalModel, step: Correction, decrement: Array, end: Evidence
+    model: LocalModel, step: Correction, decrement: Array, end: FirstOrder
 ) -> Array:
     """Whether a step of √tol leaves so little at its `end` that a second frame adds nothing."""
     shape, share = step.shape, model.problem.tol**0.25
     plain = ~jnp.any(shape.flat | shape.negative) & (relative_length(model, step) <= share**2)
-    plain &= errors.measure(model.problem, end).overall <= model.problem.tol
-    fallen = jnp.all(model.residuals(end) <= share * model.backward_error * model.all_terms)
+    plain &= first_order.measure(model.problem, end).overall <= model.problem.tol
+    reduced = jnp.all(model.residuals(end) <= share * model.backward_error * model.all_terms)
     return (
-        plain & fallen & (jnp.abs(end.force @ (end.x - model.expansion.at.x)) <= share * decrement)
+        plain & reduced & (jnp.abs(end.force @ (end.x - model.expansion.at.x)) <= share * decrement)
     )
 
 
@@ -108,7 +108,7 @@ def leaving_unknowns(model: LocalModel, series: Series, strides: Array) -> Array
 
 
 def series_is_summed(
-    model: LocalModel, step: Correction, decrement: Array, height: Array, start: Array
+    model: LocalModel, step: Correction, decrement: Array, decrease: Array, start: Array
 ) -> Array:
     """Whether linear convergence has left nothing, by the one scale it has: that of the `start`.
 
@@ -117,7 +117,7 @@ def series_is_summed(
     """
     problem, x = model.problem, model.expansion.at.x
     if problem.kind is not Kind.ROOT:
-        return decrement <= 2 * problem.tol * height
+        return decrement <= 2 * problem.tol * decrease
     size, move = jnp.abs(x), jnp.abs(step.x)
     vanished = size + move <= jnp.sqrt(problem.tol) * jnp.abs(start)
     settled = jnp.all(vanished | (move <= problem.tol**0.75 * size + problem.eps * max_abs(x)))
@@ -135,7 +135,7 @@ def step_is_noise(model: LocalModel, step: Correction, decrement: Array) -> Arra
     return error <= jnp.sqrt(problem.tol)
 
 
-def gain_is_negligible(model: LocalModel, decrement: Array, height: Array) -> Array:
+def gain_is_negligible(model: LocalModel, decrement: Array, decrease: Array) -> Array:
     """Whether what the step promises is too little for f to show, or for `tol` to ask for."""
     problem, size = model.problem, jnp.abs(model.expansion.at.value)
     if problem.kind is Kind.ROOT:
@@ -145,19 +145,19 @@ def gain_is_negligible(model: LocalModel, decrement: Array, height: Array) -> Ar
         return decrement <= 2 * allowed
     # Multipliers cancel, and their rounding is in the promise. Only f's own size can refute it.
     allowed = jnp.maximum(allowed, jnp.sqrt(problem.tol) * size)
-    allowed += 0.0 if problem.has_residual else problem.tol * height
+    allowed += 0.0 if problem.has_residual else problem.tol * decrease
     small = (decrement <= 2 * allowed) | jnp.all(model.expansion.at.gradient == 0)
-    return model.is_balanced(height) & (small | (problem.kind is Kind.QP))
+    return model.is_balanced(decrease) & (small | (problem.kind is Kind.QP))
 
 
-def is_at_pole(model: LocalModel, step: Correction, decrement: Array, height: Array) -> Array:
+def is_at_pole(model: LocalModel, step: Correction, decrement: Array, decrease: Array) -> Array:
     """Whether f is concave, and a negligible step is still worth a good part of its fall.
 
     Beside the pole of log|x| the nearest float is lower than its neighbours, but is no minimum.
     """
     if model.problem.constrained or model.problem.kind is not Kind.MINIMIZE:
         return jnp.asarray(False)
-    steep = decrement > jnp.sqrt(model.problem.tol) * height
+    steep = decrement > jnp.sqrt(model.problem.tol) * decrease
     return (
         steep
         & (relative_length(model, step) <= negligible_length(model))

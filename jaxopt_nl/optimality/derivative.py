@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_nl.engine.errors import room
+from jaxopt_nl.engine.first_order import room
 from jaxopt_nl.engine.problem import Duals, Kind, Problem, normalized
 from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.engine.state import Best, Outcome
@@ -47,12 +47,12 @@ def answer(
 ) -> Answer:
     """The answer of a solve, with derivatives in the problem's data."""
     options.check(problem)
-    direct, best, remarks = options.is_direct(problem, solver), outcome.best, outcome.remarks
+    direct, best, findings = options.is_direct(problem, solver), outcome.best, outcome.findings
     certified = is_any(outcome.status, Status.SUCCESS)
-    success = certified & ~is_any(remarks.criterion, Criterion.DEGENERATE)
+    success = certified & ~is_any(findings.criterion, Criterion.DEGENERATE)
     if options.unconverged:
         success = jnp.isfinite(best.value + best.optimality + best.violation)
-    fixed = lax.stop_gradient((best, success, options, certified, remarks))
+    fixed = lax.stop_gradient((best, success, options, certified, findings))
     leaves, structure = jax.tree.flatten((problem, *fixed))
 
     @jax.custom_jvp
@@ -63,7 +63,7 @@ def answer(
         return jax.tree.map(lambda leaf: jnp.where(success, leaf, leaf), found)
 
     def rule(leaves: Sequence[Array], tangents: Sequence[Any]) -> tuple[Answer, Answer]:
-        problem, best, success, options, certified, remarks = jax.tree.unflatten(structure, leaves)
+        problem, best, success, options, certified, findings = jax.tree.unflatten(structure, leaves)
         found, moving, chart = solved(*leaves), moving_indices(tangents), None
 
         def gate(tangent: Any) -> Any:
@@ -81,13 +81,13 @@ def answer(
             known = lax.stop_gradient(problem)
             expansion = functools.partial(_expansion, known, best, direct)
             if problem.regularizer is not None:
-                chart = Chart.at(problem, found.x, *remarks.chart)
+                chart = Chart.at(problem, found.x, *findings.chart)
                 expansion = functools.partial(
                     lax.stop_gradient(chart).expand, known, best.x, direct
                 )
                 problem = chart.smooth(problem)
             z = jnp.concatenate([found.x, *found.duals])
-            model = functools.partial(_model, expansion, direct, certified, remarks.loose)
+            model = functools.partial(_model, expansion, direct, certified, findings.face_mask)
             shifts = is_fit(problem) and direct and not options.unconverged
             free, on_lower, units, offset = run(
                 problem, trace(lambda: _setting(model(), best, shifts))
@@ -145,15 +145,15 @@ def _expansion(problem: Problem, best: Best, direct: bool) -> Expansion:
 
 
 def _model(
-    expansion: Callable[[], Expansion], direct: bool, certified: Array, loose: Array
+    expansion: Callable[[], Expansion], direct: bool, certified: Array, face_mask: Array
 ) -> LocalModel:
     """The local model at the solution, on the face where it was certified."""
     model = LocalModel.of(expansion())
     problem = model.expansion.source or model.problem
     (free, active, bound), units = model.face, model.expansion.units
-    if loose.size:
+    if face_mask.size:
         guess = jnp.concatenate([free, active])
-        free, active = jnp.split(jnp.where(certified, loose, guess), [problem.n])
+        free, active = jnp.split(jnp.where(certified, face_mask, guess), [problem.n])
     if problem.kind is Kind.ROOT:  # No bound presses on a root.
         free = (problem.lower < problem.upper) | is_square_root(problem)
     model = dataclasses.replace(model, face=Face(free, active, bound))

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.engine import errors, losses, structure
-from jaxopt_nl.engine.errors import Evidence
+from jaxopt_nl.engine import first_order, losses, structure
+from jaxopt_nl.engine.first_order import FirstOrder
 from jaxopt_nl.engine.problem import Duals, Kind, Problem
 from jaxopt_nl.linalg.control import rarely
 from jaxopt_nl.linalg.dense import divide, max_abs, power_of_two
@@ -48,7 +48,7 @@ class Expansion(NamedTuple):
 
     problem: Problem
     units: Units | None
-    at: Evidence
+    at: FirstOrder
     gradient: Array
     hessian: Any
     product: Operator
@@ -74,7 +74,7 @@ def expand(problem: Problem, x: Array, duals: Duals, stored: bool) -> Expansion:
     jacobian: Any = None
     if stored and (problem.constrained or problem.structure is not None):
         point, matrix = structure.second_order(problem, x, duals, jnp.ones((), x.dtype), True)
-        at, is_qp = errors.gather(problem, point, duals, None), problem.kind is Kind.QP
+        at, is_qp = first_order.gather(problem, point, duals, None), problem.kind is Kind.QP
         hessian = Stored(like(matrix, finite(entries(matrix))), condense=not is_qp)
         if problem.constrained:
             jacobian = Stored(stack(point.eq_jacobian, point.ineq_jacobian))
@@ -97,11 +97,11 @@ def needs_no_transpose(problem: Problem) -> bool:
     return problem.kind is Kind.ROOT and problem.m_residual == problem.n and not problem.bounded
 
 
-def with_curvature(problem: Problem, x: Array, duals: Duals) -> tuple[Evidence, Operator]:
-    """The evidence, and products with the Lagrangian's Hessian through the functions."""
+def with_curvature(problem: Problem, x: Array, duals: Duals) -> tuple[FirstOrder, Operator]:
+    """The first-order data, and products with the Lagrangian's Hessian through the functions."""
 
-    def force(x: Array) -> tuple[Array, Evidence]:
-        at = errors.evaluate(problem, x, duals)
+    def force(x: Array) -> tuple[Array, FirstOrder]:
+        at = first_order.evaluate(problem, x, duals)
         return at.force, at
 
     _, exact, at = linearize(force, x)
@@ -151,7 +151,7 @@ def _of_residual(problem: Problem, x: Array, duals: Duals, stored: bool) -> Expa
     diagonal = hessian.diagonal() if stored else (column > 0).astype(x.dtype)
     pulls = jacobian.column_terms(terms) if stored else _spread(diagonal, x)
     parts = (empty, empty, residual) if is_root else (gradient, gradient, empty)
-    at = Evidence._make([x, problem.cost(raw / size), *parts, duals])
+    at = FirstOrder._make([x, problem.cost(raw / size), *parts, duals])
     second = hessian, hessian.push, diagonal, pulls, jacobian, terms if is_root else empty
     return Expansion(problem, units, at, gradient, *second, source, raw / size, weights)
 
@@ -182,8 +182,8 @@ def rescaled(problem: Problem, units: Units | None) -> Problem:
     )
 
 
-def restored(problem: Problem, units: Units | None, at: Evidence) -> Evidence:
-    """Evidence in the user's units again."""
+def restored(problem: Problem, units: Units | None, at: FirstOrder) -> FirstOrder:
+    """First-order data in the user's units again."""
     if units is None:
         return at
     x = units.x * at.x

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.engine import errors
+from jaxopt_nl.engine import first_order
 from jaxopt_nl.linalg.control import while_loop
 from jaxopt_nl.linalg.dense import max_abs
 from jaxopt_nl.optimality.model import ROUNDINGS, LocalModel
@@ -47,7 +47,7 @@ def _ends_in_jump(model: LocalModel, way: Array) -> Array:
     def bisect(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, low, high, before, after = carry
         t = (low + high) / 2
-        slope = errors.evaluate(problem, problem.project(at.x + t * way), at.duals).force @ way
+        slope = first_order.evaluate(problem, problem.project(at.x + t * way), at.duals).force @ way
         falls = slope < 0
         low, before = jnp.where(falls, t, low), jnp.where(falls, slope, before)
         high, after = jnp.where(falls, high, t), jnp.where(falls, after, slope)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.linalg.conjugate import Descent, descend
+from jaxopt_nl.linalg.conjugate import CGState, descend
 from jaxopt_nl.linalg.control import fori_loop, rarely
 from jaxopt_nl.linalg.dense import divide, max_abs, norm
 from jaxopt_nl.linalg.generic import generic_vector
@@ -137,7 +137,7 @@ class KrylovFrame:
         weakest: Array | None,
         limit: Any,
         insist: Any,
-    ) -> tuple[Response, Descent]:
+    ) -> tuple[Response, CGState]:
         model, scale, size = self.system.model, self.system.scale, max_abs(side)
         eps, shortest = model.problem.eps, jnp.min(divide(model.reach, scale, jnp.inf))
         negligible = divide(jnp.sqrt(model.problem.tol) / 4 * shortest, size)

@@ -1,6 +1,6 @@
 """Asking f itself, at a ladder of lengths, along the directions where the model shows no minimum.
 
-If f falls, the solver can go on from there. If it changes only far off, through a tail too faint to
+If f falls, the solver can go on from there. If it changes only far off, through a tail too weak to
 be followed, the point is on a plateau. If it never changes, or starts to at a corner, as a hinge
 does, the direction is free.
 """
@@ -20,7 +20,7 @@ from jaxopt_nl.optimality import walks
 from jaxopt_nl.optimality.model import ROUNDINGS, LocalModel
 from jaxopt_nl.optimality.newton import Correction
 
-_GROUPS = 8  # Faint unknowns this far apart in x share a walk.
+_GROUPS = 8  # Insensitive unknowns this far apart in x share a walk.
 
 
 class Survey(NamedTuple):
@@ -44,12 +44,12 @@ class Survey(NamedTuple):
         return cls(jnp.zeros_like(at.value), at.x, none, jnp.asarray(False))
 
 
-class Doubts(NamedTuple):
+class Unresolved(NamedTuple):
     """What the model cannot vouch for. Sizes are at least those of the start.
 
     Attributes:
         flat: The unknowns that a flat direction moves.
-        faint: Those whose whole size does nothing to f, and whose slopes do not place them.
+        insensitive: Those whose whole size does nothing to f, and whose slopes do not place them.
         grown: For each, the share of its size over which a flat direction must stay level. It is
             all if the unknown has outgrown its start until the squares of that are rounding, and
             an eighth if it has grown into terms that cancel, as a quaternion's do.
@@ -60,16 +60,16 @@ class Doubts(NamedTuple):
     """
 
     flat: Array
-    faint: Array
+    insensitive: Array
     grown: Array
     step: Array
     ray: Array
 
     @classmethod
     def of(
-        cls, model: LocalModel, step: Correction, start: Array, height: Array, slow: Array
-    ) -> "Doubts":
-        """For a solve that has fallen by `height` from `start`, and may be `slow`."""
+        cls, model: LocalModel, step: Correction, start: Array, decrease: Array, slow: Array
+    ) -> "Unresolved":
+        """For a solve that has fallen by `decrease` from `start`, and may be `slow`."""
         problem, expansion, shape, eps = (
             model.problem,
             model.expansion,
@@ -90,38 +90,47 @@ class Doubts(NamedTuple):
             effect = jnp.where(dead, 0.0, effect)
         moving = jnp.abs(step.x) > jnp.sqrt(problem.tol) * sizes
         flat = shape.flat.astype(x.dtype) @ shape.directions**2 * model.curvature > 64**-2
-        faint = alone & (effect <= model.noise) & (moving | dead | flat)
+        insensitive = alone & (effect <= model.noise) & (moving | dead | flat)
         ray = jnp.zeros_like(x)
         if problem.kind is Kind.MINIMIZE:
-            least = (ROUNDINGS * float(np.log(eps))) ** 2 * (model.noise + eps * height)
+            least = (ROUNDINGS * float(np.log(eps))) ** 2 * (model.noise + eps * decrease)
             weak = alone & (effect <= least) & (x > 8 * first)
             # Or f has all but vanished, and its curvature cannot account for the fall.
-            vanished = jnp.abs(expansion.at.value) <= eps**0.5 * height
-            vanished &= (x * x @ expansion.diagonal < height) & (max_abs(x) > 8 * max_abs(start))
+            vanished = jnp.abs(expansion.at.value) <= eps**0.5 * decrease
+            vanished &= (x * x @ expansion.diagonal < decrease) & (max_abs(x) > 8 * max_abs(start))
             ray = jnp.where(weak | (alone & vanished), expansion.at.x - start, 0.0)
         grown = jnp.where((x > 8 * first) & model.terms_cancel, jnp.full_like(x, 1 / 8), 0.0)
         grown = jnp.where(x > eps**-0.5 * first, 1.0, grown) * float(not problem.constrained)
-        return cls(flat, faint, grown, (slow | jnp.any(moving)) & (not problem.constrained), ray)
+        return cls(
+            flat, insensitive, grown, (slow | jnp.any(moving)) & (not problem.constrained), ray
+        )
 
 
 def survey(
-    model: LocalModel, step: Correction, doubts: Doubts, wanted: Array, height: Array
+    model: LocalModel, step: Correction, unresolved: Unresolved, wanted: Array, decrease: Array
 ) -> Survey:
-    """Walk both ways along each faint unknown, then the step, the ray, and the frame's directions.
+    """Walk both ways along insensitive unknowns, the step, the ray, and the frame's directions.
 
-    An objective may be the difference of terms as large as the `height` from which it has fallen,
+    An objective may be the difference of terms as large as its `decrease` since the start,
     so along a flat direction their rounding counts as noise too. Along a direction with some
-    curvature, and among constraints, `tol` of that height may be left.
+    curvature, and among constraints, `tol` of that decrease may be left.
     """
-    problem, at, shape, faint = model.problem, model.expansion.at, step.shape, doubts.faint
+    problem, at, shape, insensitive = (
+        model.problem,
+        model.expansion.at,
+        step.shape,
+        unresolved.insensitive,
+    )
     groups, size = min(problem.n, _GROUPS), jnp.abs(at.value)
     group = jnp.arange(problem.n, dtype=jnp.int32) % groups
-    few = jnp.any(faint[None] & (group[None] == jnp.arange(groups, dtype=jnp.int32)[:, None]), 1)
-    others = jnp.stack([doubts.step, jnp.any(doubts.ray != 0)])
+    few = jnp.any(
+        insensitive[None] & (group[None] == jnp.arange(groups, dtype=jnp.int32)[:, None]), 1
+    )
+    others = jnp.stack([unresolved.step, jnp.any(unresolved.ray != 0)])
     # Nothing is lower than an exact fit.
     wanted &= ~((at.value <= model.noise) & (problem.kind is Kind.LEAST_SQUARES))
     asked = wanted & jnp.concatenate([few, others, shape.flat | shape.negative | shape.soft])
-    unseen = 0.0 if problem.has_residual else ROUNDINGS * problem.eps * height
+    unseen = 0.0 if problem.has_residual else ROUNDINGS * problem.eps * decrease
 
     def first_from(k: Any) -> Array:
         index = jnp.arange(asked.size, dtype=jnp.int32)
@@ -135,25 +144,25 @@ def survey(
             take(jnp.pad(flags, (groups + 2, 0)), k) for flags in (shape.flat, shape.soft)
         )
         soft |= (k == groups) | is_ray
-        ways = jnp.concatenate([step.x[None], doubts.ray[None], shape.directions])
-        way = jnp.where(faint & (group == k), jnp.copysign(own, generic_vector(own)), 0.0)
+        ways = jnp.concatenate([step.x[None], unresolved.ray[None], shape.directions])
+        way = jnp.where(insensitive & (group == k), jnp.copysign(own, generic_vector(own)), 0.0)
         way = jnp.where(alone, way, take(ways, jnp.maximum(k - groups, 0)))
         # At the tip of a cone no force is left, and the curvature is no guide to sizes.
         tip = jnp.all(model.expansion.gradient == 0) & (size > 0)
         reach = jnp.maximum(model.reach, jnp.sqrt(2 * size / model.curvature))
-        sizes = jnp.where(faint | (reach == 0) | tip | is_ray, own, reach)
+        sizes = jnp.where(insensitive | (reach == 0) | tip | is_ray, own, reach)
         way /= jnp.where(back, -1.0, 1.0).astype(way.dtype) * max_abs(way / sizes)
         this, moved = walks.climb(model, way, tip, alone | soft), jnp.abs(way) > sizes / 64
 
         lenient = soft | problem.constrained
         margin = jnp.where(is_flat, problem.tol * size + unseen, 0.0)
-        fall = this.fall - jnp.where(lenient, problem.tol * jnp.maximum(size, height), margin)
+        fall = this.fall - jnp.where(lenient, problem.tol * jnp.maximum(size, decrease), margin)
         lower = fall, problem.project(at.x + this.length * way)
         sloped = jnp.any(moved & (model.expansion.diagonal > 0))
         tail = alone & (walks.has_tail(problem.eps, this) | (sloped & (this.last == 0)))
         tail |= back & ~is_ray & walks.is_endless(problem.eps, this, other)
         endless = is_ray & back & (other.last <= jnp.minimum(size, unseen))
-        fades = (this.onset > 1 / 128) & (this.steepness * this.onset < problem.eps**0.5 * height)
+        fades = (this.onset > 1 / 128) & (this.steepness * this.onset < problem.eps**0.5 * decrease)
         tail |= endless & (sloped | fades | walks.has_tail(problem.eps, this))
         tail |= alone & fades & (size < unseen) & (this.steepness * this.onset < unseen)
         # An unknown that is merely tiny is felt far off, just as its curvature says.
@@ -161,7 +170,7 @@ def survey(
         foreseen = 64 * (way * this.onset) ** 2 @ model.expansion.diagonal > change
         tail &= ~(alone & foreseen & (this.onset > 1) & (this.onset < jnp.inf))
         # A direction that is flat only this far out is no gauge: the model has lost rank.
-        lost = (is_flat | alone) & (this.onset <= jnp.minimum(this.room, doubts.grown))
+        lost = (is_flat | alone) & (this.onset <= jnp.minimum(this.room, unresolved.grown))
         pinned = back & (is_flat | alone) & walks.rises(this, alone) & walks.rises(other, alone)
         found = Survey(
             *select(fall > found.fall, lower, (found.fall, found.x)),
@@ -174,5 +183,5 @@ def survey(
     first = first_from(0), jnp.asarray(False), walks.unwalked(size), Survey.none(model)
     _, felt, _, found = while_loop(lambda carry: carry[0] < 2 * asked.size, one_side, first)
     # An f that nothing changes is more likely to have underflowed than to be constant.
-    blank = wanted & ~felt & jnp.all(faint) & (not problem.constrained)
+    blank = wanted & ~felt & jnp.all(insensitive) & (not problem.constrained)
     return found._replace(plateau=found.plateau | blank)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.engine import errors
-from jaxopt_nl.engine.errors import Evidence
+from jaxopt_nl.engine import first_order
+from jaxopt_nl.engine.first_order import FirstOrder
 from jaxopt_nl.engine.problem import Kind, Problem
 from jaxopt_nl.engine.solver import Solver
 from jaxopt_nl.linalg.dense import divide, max_abs, norm
@@ -61,7 +61,7 @@ class LocalModel:
         compliance: The change in each row that a unit multiplier causes.
         face: The active set that the forces at the point suggest.
         reach: The size of each unknown, or of the others in its own equation if that is more.
-        blur: The terms whose rounding is in each force, but for those of x, which a step undoes.
+        force_terms: The terms whose rounding is in each force, but for those of x, which a step undoes.
         gains: The root of the curvature, where there is any.
         noise: The rounding error of f.
     """
@@ -72,7 +72,7 @@ class LocalModel:
     compliance: Array
     face: Face
     reach: Array
-    blur: Array
+    force_terms: Array
     gains: Array
     noise: Array
 
@@ -94,24 +94,24 @@ class LocalModel:
         curvature = jnp.where(curvature > jnp.finfo(x.dtype).tiny, curvature, 1.0)
         free, compliance, active = jnp.ones(problem.n, bool), y, jnp.ones(y.size, bool)
         if problem.bounded:
-            pressed = jnp.abs(force) > curvature * errors.room(problem, x, force)
+            pressed = jnp.abs(force) > curvature * first_order.room(problem, x, force)
             if problem.constrained:
-                least = _costless(problem, x, force, pulls)
+                least = _stiffness_if_free_of_cost(problem, x, force, pulls)
                 curvature = jnp.where(pressed, jnp.maximum(curvature, least), curvature)
                 pressed &= least == 0
             free = ~pressed & (problem.lower < problem.upper)
         if problem.constrained:
             compliance = jacobian.row_squares(1 / curvature)
             touched = at.rows <= y * compliance + ROUNDINGS * problem.eps * expansion.row_terms
-            active = errors.is_equality(problem, y) | touched
+            active = first_order.is_equality(problem, y) | touched
         face = Face(free, active, jnp.where(force > 0, problem.lower, problem.upper))
         terms = expansion.terms + pulls
         # The terms inside the function are unseen, but their squares, weighted, add up to about f.
-        blur = jnp.sqrt(jnp.abs(at.value) / 2) * gains
-        blur = blur + pulls if problem.constrained else blur
+        force_terms = jnp.sqrt(jnp.abs(at.value) / 2) * gains
+        force_terms = force_terms + pulls if problem.constrained else force_terms
         reach = jnp.maximum(jnp.abs(x), terms / curvature)
         noise = _noise(expansion, problem.eps * norm(gains * x), at.value)
-        return cls(expansion, terms, curvature, compliance, face, reach, blur, gains, noise)
+        return cls(expansion, terms, curvature, compliance, face, reach, force_terms, gains, noise)
 
     def __post_init__(self) -> None:
         # Filled in a loop or a branch, a cache would leak its tracers.
@@ -142,7 +142,7 @@ class LocalModel:
         return x @ self.expansion.hessian.push(x) < eps**0.5 * jnp.sum((self.gains * x) ** 2)
 
     @property
-    def floors(self) -> Evidence:
+    def floors(self) -> FirstOrder:
         """The point, with the errors that rounding alone can leave in its forces and rows."""
         expansion, allowance = self.expansion, ROUNDINGS * self.problem.eps
         return expansion.at._replace(
@@ -181,7 +181,7 @@ class LocalModel:
         """The largest residual over its terms."""
         return max_abs(divide(self._own_residuals, self.all_terms))
 
-    def is_halved(self, at: Evidence) -> Array:
+    def is_halved(self, at: FirstOrder) -> Array:
         """Whether a point has half this one's backward error, with or without the implied terms.
 
         Either measure can be held up by one residual that is all rounding.
@@ -192,28 +192,28 @@ class LocalModel:
         before = max_abs(divide(self._own_residuals, shown))
         return halved | (max_abs(divide(residuals, shown)) < before / 2)
 
-    def is_balanced(self, height: Array | None = None) -> Array:
-        """Whether each residual is within √tol of its terms, or worth tol of a `height` in f."""
+    def is_balanced(self, decrease: Array | None = None) -> Array:
+        """Whether each residual is within √tol of its terms, or worth tol of a `decrease` in f."""
         tol, (terms, unit) = self.problem.tol, self._sizes
         allowed = jnp.sqrt(tol) * terms
-        if height is not None:
-            rows = unit[self.problem.n :] * jnp.sqrt(2 * tol * height)
-            allowed += jnp.concatenate([divide(tol * height, self.reach, jnp.inf), rows])
+        if decrease is not None:
+            rows = unit[self.problem.n :] * jnp.sqrt(2 * tol * decrease)
+            allowed += jnp.concatenate([divide(tol * decrease, self.reach, jnp.inf), rows])
         at, residuals = self.expansion.at, self._own_residuals
         if self.problem.constrained:
             # Where f is level, any feasible point is a solution, with no multipliers.
-            missed = jnp.pad(errors.shortfall(self.problem, at.rows), (self.problem.n, 0))
+            missed = jnp.pad(first_order.shortfall(self.problem, at.rows), (self.problem.n, 0))
             residuals = jnp.where(jnp.all(at.gradient == 0), missed, residuals)
         return jnp.all(residuals <= allowed)
 
-    def residuals(self, at: Evidence) -> Array:
+    def residuals(self, at: FirstOrder) -> Array:
         """The forces and rows that vanish at a solution, less what inactive constraints excuse."""
         problem, force, rows = self.problem, jnp.abs(at.force), at.rows
         if problem.bounded and problem.kind is not Kind.ROOT:
-            force = jnp.minimum(force, self.curvature * errors.room(problem, at.x, at.force))
+            force = jnp.minimum(force, self.curvature * first_order.room(problem, at.x, at.force))
         if problem.m_ineq:
             released = jnp.minimum(rows, jnp.concatenate(at.duals) * self.compliance)
-            rows = jnp.where(errors.is_equality(problem, rows), rows, released)
+            rows = jnp.where(first_order.is_equality(problem, rows), rows, released)
         return jnp.concatenate([force, jnp.abs(rows)])
 
     def spread(self, x: Array) -> Array:
@@ -230,7 +230,7 @@ def _noise(expansion: Expansion, spread: Array, value: Array) -> Array:
     return 4 * eps * (size + expansion.work) + 0.5 * spread * (jnp.sqrt(2 * size) + spread)
 
 
-def _costless(problem: Problem, x: Array, force: Array, pulls: Array) -> Array:
+def _stiffness_if_free_of_cost(problem: Problem, x: Array, force: Array, pulls: Array) -> Array:
     """A stiffness for each unknown that costs nothing and is far from its bounds; else zero.
 
     Such an unknown has only the solver's error for its force and for its curvature, so comparing

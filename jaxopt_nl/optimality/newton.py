@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.engine import errors
+from jaxopt_nl.engine import first_order
 from jaxopt_nl.engine.problem import Kind, Problem
 from jaxopt_nl.linalg.control import rarely, select, while_loop, zeros_like_result
 from jaxopt_nl.linalg.dense import divide, max_abs, norm
@@ -115,14 +115,17 @@ def correction(model: LocalModel, limit: Array, convex: bool) -> Correction:
 def _misplaced(model: LocalModel, step: Correction) -> tuple[Array, Array]:
     """Which bounds and rows pull, or are crossed, after a step; and each unknown's bound."""
     problem, expansion, at, face = model.problem, model.expansion, model.expansion.at, step.face
-    force, noise = expansion.gradient + expansion.hessian.push(step.x), problem.eps / 4 * model.blur
+    force, noise = (
+        expansion.gradient + expansion.hessian.push(step.x),
+        problem.eps / 4 * model.force_terms,
+    )
     slack, rows = negligible_length(model), face.active[:0]
     if problem.constrained:
         force -= expansion.jacobian.pull(step.y)
         y = (jnp.concatenate(at.duals) + step.y) * jnp.sqrt(model.compliance)
         pulls = y < -norm(noise / jnp.sqrt(model.curvature))
         crossed = at.rows + expansion.jacobian.push(step.x) < -slack * expansion.row_terms
-        rows = jnp.where(face.active, pulls, crossed) & ~errors.is_equality(problem, y)
+        rows = jnp.where(face.active, pulls, crossed) & ~first_order.is_equality(problem, y)
     end = at.x + step.x
     nearest = problem.project(end)
     pulls = jnp.where(face.bound == problem.lower, -force, force) > noise
@@ -154,7 +157,7 @@ def _on_face(model: LocalModel, face: Face, limit: Array, convex: bool) -> Corre
     change = jnp.where(face.active, 0.0, jacobian.push(held + dx))
     rate = max_abs(divide(jnp.minimum(change, 0.0), at.rows))
     if problem.bounded:
-        rate = jnp.maximum(rate, max_abs(divide(dx, errors.room(problem, at.x, -dx))))
+        rate = jnp.maximum(rate, max_abs(divide(dx, first_order.room(problem, at.x, -dx))))
     dy = system.multipliers(-rows, dx) - released
     return Correction(held + dx, dy, 1 / jnp.maximum(rate, 1.0), held + damped, face, shape)
 
@@ -173,7 +176,7 @@ def _by_dense_frame(system: System, side: Array, limit: Array, _: bool) -> tuple
     response = jnp.sum(divide((directions @ x) ** 2, jnp.where(flat, eps * least, sizes)))
     if problem.constrained and problem.has_residual:  # Its Hessian has half the digits of its J.
         sizes = jnp.maximum(sizes, 4 * eps * least)
-    hidden = flat & _promises(model, slopes, sizes)
+    hidden = flat & _predicts_large_decrease(model, slopes, sizes)
     resolved = ~jnp.any(hidden) | (problem.kind in (Kind.ROOT, Kind.QP))
     soft = jnp.zeros_like(flat)
     if problem.kind is Kind.MINIMIZE and not problem.constrained:
@@ -184,7 +187,7 @@ def _by_dense_frame(system: System, side: Array, limit: Array, _: bool) -> tuple
     return moves @ directions, damped @ directions, shape
 
 
-def _promises(model: LocalModel, slope: Array, curvature: Array) -> Array:
+def _predicts_large_decrease(model: LocalModel, slope: Array, curvature: Array) -> Array:
     """Rounding that passes for a little curvature does not also promise a good part of f."""
     value = jnp.maximum(jnp.abs(model.expansion.at.value), ROUNDINGS * model.noise)
     return (curvature > 0) & (2 * slope**2 > value * curvature)
@@ -200,7 +203,7 @@ def _by_krylov_frame(
 ) -> tuple[Array, Array, Shape]:
     model, problem, at = system.model, system.model.problem, system.model.expansion.at
     frame = KrylovFrame.of(system, model.expansion.product)
-    noise = problem.eps * system.scale * model.blur
+    noise = problem.eps * system.scale * model.force_terms
     if convex or problem.kind is Kind.ROOT:
         step = frame.solve(side, noise, limit)
         return step.point, step.early, _unexplored(side)
@@ -213,7 +216,7 @@ def _by_krylov_frame(
     resolved = exact | (explored & (found.finished[0] | problem.constrained))
     if problem.constrained and problem.has_residual:
         way, bend = probe.direction, system.operator(model.expansion.product)
-        hidden = lambda _: _promises(model, way @ side, way @ bend(way))  # noqa: E731
+        hidden = lambda _: _predicts_large_decrease(model, way @ side, way @ bend(way))  # noqa: E731
         resolved &= ~rarely(probe.flat, hidden, jnp.asarray(False))
     rows = probe.direction[None], probe.flat[None], probe.negative[None], jnp.zeros(1, bool)
     shape = Shape(*rows, resolved, _cancels(problem.eps, x, x @ found.point[1]))

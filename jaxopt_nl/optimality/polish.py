@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.engine import errors
-from jaxopt_nl.engine.errors import Evidence
+from jaxopt_nl.engine import first_order
+from jaxopt_nl.engine.first_order import FirstOrder
 from jaxopt_nl.engine.problem import Duals, Kind
 from jaxopt_nl.linalg.control import while_loop
 from jaxopt_nl.linalg.dense import divide, norm
@@ -23,10 +23,10 @@ class _Trial(NamedTuple):
     number: Array
     share: Array  # Of the correction.
     helps: Array
-    at: Evidence
+    at: FirstOrder
 
 
-class Standing(NamedTuple):
+class Stationarity(NamedTuple):
     """What the verdict has found of the point that a search leaves.
 
     Attributes:
@@ -49,10 +49,10 @@ def decrement(model: LocalModel, step: Correction) -> Array:
 
 
 def search(
-    model: LocalModel, step: Correction, slope: Array, wanted: Array, standing: Standing
-) -> tuple[Array, Evidence]:
+    model: LocalModel, step: Correction, slope: Array, wanted: Array, stationarity: Stationarity
+) -> tuple[Array, FirstOrder]:
     """Whether part of a step lowers the merit or halves the errors, and the point where it does."""
-    problem, centre, (within, good, sure) = model.problem, model.expansion.at, standing
+    problem, centre, (within, good, sure) = model.problem, model.expansion.at, stationarity
     # Slopes have twice the digits of f, so their steps are believed unless f refutes them. Without
     # the whole frame of J to show the rank, one that is all rounding may be long, and is not. In a
     # curved valley, only the next step can refute that of a root.
@@ -73,18 +73,18 @@ def search(
         x = _moved(centre.x, jnp.where(final, step.damped, share * step.x), problem.eps, error)
         x = problem.project(x)
         eq, ineq = jnp.split(_moved(y, share * step.y, problem.eps, 0.0), [problem.m_eq])
-        at = errors.evaluate(problem, x, Duals(eq, jnp.maximum(ineq, 0.0)))
+        at = first_order.evaluate(problem, x, Duals(eq, jnp.maximum(ineq, 0.0)))
         weights = jnp.concatenate(at.duals)
         merit = centre.value + _penalty(model, weights, centre)
         fall, promise = merit - at.value - _penalty(model, weights, at), share * slope
-        blur = model.noise_at(x, jnp.minimum(jnp.abs(at.value), jnp.abs(centre.value)))
+        trial_noise = model.noise_at(x, jnp.minimum(jnp.abs(at.value), jnp.abs(centre.value)))
         finite = jnp.isfinite(fall + jnp.sum(at.force))
-        falls = finite & (fall > jnp.maximum(jnp.maximum(noise, blur / 2), 0.1 * promise))
+        falls = finite & (fall > jnp.maximum(jnp.maximum(noise, trial_noise / 2), 0.1 * promise))
         halves = model.is_halved(at)
         if problem.constrained:
             # Rows without multipliers are absent from the merit, and must not be given up.
             # A tiny multiplier on a distant row is an error that no residual shows.
-            left = errors.measure(problem, at, model.floors.force, model.floors.rows).overall
+            left = first_order.measure(problem, at, model.floors.force, model.floors.rows).overall
             halves = jnp.where(within, halves & (left <= allowed), halves | (left <= problem.tol))
             falls &= ~(good & straight) | (left <= allowed)
         else:
@@ -94,14 +94,16 @@ def search(
             )
             halves |= sure & (last.number == 0) & borne_out
         # Far along a free direction f is noise, and may fall by chance.
-        helps = (falls & (fall > ROUNDINGS * blur)) | (finite & halves & (blur < ROUNDINGS * noise))
+        helps = (falls & (fall > ROUNDINGS * trial_noise)) | (
+            finite & halves & (trial_noise < ROUNDINGS * noise)
+        )
         # The minimum of the parabola through the merit and its slope here and the trial.
         least = jnp.maximum(0.25 * share / step.longest, 1e-3)
         shorter = jnp.fmin(jnp.fmax(0.5 * promise / (promise - fall), least), 0.5)
         share *= shorter
         # The model of a QP is exact, so no shorter step does better unless the merit is falling.
-        hopeful = (share * slope > noise) & (falls | (problem.kind is not Kind.QP))
-        number = jnp.where(hopeful, last.number + 1, _TRIALS)
+        promising = (share * slope > noise) & (falls | (problem.kind is not Kind.QP))
+        number = jnp.where(promising, last.number + 1, _TRIALS)
         number = jnp.where(helps | final, _TRIALS + 1, number)
         return _Trial(number, share, helps, at)
 
@@ -110,11 +112,11 @@ def search(
     return while_loop(lambda last: last.number <= _TRIALS, trial, first)[2:]
 
 
-def _penalty(model: LocalModel, y: Array, at: Evidence) -> Array | float:
+def _penalty(model: LocalModel, y: Array, at: FirstOrder) -> Array | float:
     """What makes f an exact penalty function near a solution with the multipliers y."""
     if not model.problem.constrained:
         return 0.0
-    return 2 * jnp.abs(y) @ errors.shortfall(model.problem, at.rows)
+    return 2 * jnp.abs(y) @ first_order.shortfall(model.problem, at.rows)
 
 
 def _moved(x: Array, step: Array, eps: float, error: Any) -> Array:

@@ -3,16 +3,16 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.engine import errors
-from jaxopt_nl.engine.errors import Evidence
-from jaxopt_nl.engine.loop import ABYSS, horizon, is_feasible_far_out
+from jaxopt_nl.engine import first_order
+from jaxopt_nl.engine.first_order import FirstOrder
+from jaxopt_nl.engine.loop import NEAR_OVERFLOW, growth_limit, is_feasible_far_out
 from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.engine.state import Candidate, Origin
 from jaxopt_nl.engine.status import Status, is_any
 from jaxopt_nl.linalg.dense import max_abs
 
 
-def is_sliding(problem: Problem, at: Evidence, origin: Origin) -> Array:
+def is_on_ray(problem: Problem, at: FirstOrder, origin: Origin) -> Array:
     """Whether f has fallen far below zero, and going as far again would change it as much again.
 
     At a far minimum the force times the way travelled is a rounding error of f. On a ray it is f.
@@ -21,34 +21,34 @@ def is_sliding(problem: Problem, at: Evidence, origin: Origin) -> Array:
         return jnp.asarray(False)
     way = jnp.abs(at.x - origin.x)
     if problem.bounded:
-        way = jnp.minimum(way, errors.room(problem, at.x, at.force))
+        way = jnp.minimum(way, first_order.room(problem, at.x, at.force))
     work, depth = max_abs(at.force * way), jnp.abs(at.value)
-    sunk = has_collapsed(at.value, origin) & (depth > problem.eps**2 * work)
-    return sunk & (work > 1e-2 * depth)
+    below = is_far_below_start(at.value, origin) & (depth > problem.eps**2 * work)
+    return below & (work > 1e-2 * depth)
 
 
-def has_collapsed(value: Array, origin: Origin) -> Array:
+def is_far_below_start(value: Array, origin: Origin) -> Array:
     """Whether f has fallen well below zero, measured by its size at the start."""
     return value < -2 * jnp.abs(origin.value)
 
 
-def explain(problem: Problem, candidate: Candidate, at: Evidence) -> Array:
-    """The status of a solve whose candidate, with the evidence `at`, was not certified."""
+def explain(problem: Problem, candidate: Candidate, at: FirstOrder) -> Array:
+    """The status of a solve whose candidate, with the data `at`, was not certified."""
     status, origin = candidate.status, candidate.origin
     size = jnp.maximum(jnp.abs(origin.x), 1.0)
     growth = max_abs(at.x / size)
     unbounded = jnp.asarray(False)
     if not problem.has_residual:
-        beyond = jnp.abs(at.x) > horizon(problem) * size
+        beyond = jnp.abs(at.x) > growth_limit(problem) * size
         steep = jnp.sum(jnp.where(beyond, -at.gradient * at.x, 0.0)) > 1e-3 * jnp.abs(at.value)
-        # Rounding throws a solver off an oblique ray long before the horizon. Then what counts is
+        # Rounding throws a solver off an oblique ray long before the limit on growth. Then what counts is
         # how far the ray must go on, given how little its slope has flattened on the way.
         flattening = jnp.abs(1 - at.gradient @ (at.x - origin.x) / (at.value - origin.value))
         implied = growth / jnp.fmin(jnp.maximum(flattening, problem.eps**0.5), 1.0)
         ended = ~is_any(status, Status.RUNNING)
         far = jnp.where(ended, implied > max(1e-3 / problem.eps, 1e6), growth > 1e14)
-        far |= at.value < ABYSS
-        unbounded = (steep & (at.value < 0)) | (far & is_sliding(problem, at, origin))
+        far |= at.value < NEAR_OVERFLOW
+        unbounded = (steep & (at.value < 0)) | (far & is_on_ray(problem, at, origin))
     if problem.constrained:
         violation, was_feasible = candidate.best.violation, candidate.was_feasible
         unbounded &= is_feasible_far_out(problem, at.x, violation, was_feasible)

@@ -86,12 +86,12 @@ def _examined(problem: Problem, solver: Solver, outcome: Outcome, x0: Array) -> 
         problem, solver, Candidate(best, origin, success, stalled, yes, yes, outcome.evals, yes)
     )
     x, sizes = found.best.x, jnp.maximum(jnp.abs(best.x), sizes)
-    smooth = is_any(found.status, Status.SUCCESS) & is_any(found.remarks.criterion, Criterion.NONE)
+    smooth = is_any(found.status, Status.SUCCESS) & is_any(found.findings.criterion, Criterion.NONE)
     smooth &= jnp.all(jnp.abs(x - best.x) <= jnp.maximum(problem.tol, problem.eps) ** 0.25 * sizes)
     smooth &= _values_follow_model(problem, x, found.best.duals, sizes)
-    criterion = jnp.where(smooth, found.remarks.criterion, int(Criterion.DEGENERATE))
+    criterion = jnp.where(smooth, found.findings.criterion, int(Criterion.DEGENERATE))
     return outcome._replace(
-        best=select(smooth, found.best, best), remarks=found.remarks._replace(criterion=criterion)
+        best=select(smooth, found.best, best), findings=found.findings._replace(criterion=criterion)
     )
 
 

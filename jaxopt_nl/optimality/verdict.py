@@ -2,16 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.engine import errors
-from jaxopt_nl.engine.errors import Errors, Evidence
+from jaxopt_nl.engine import first_order
+from jaxopt_nl.engine.first_order import Errors, FirstOrder
 from jaxopt_nl.engine.problem import Kind, Problem, normalized
 from jaxopt_nl.engine.solver import Solver
-from jaxopt_nl.engine.state import Best, Candidate, Finding, Remarks
+from jaxopt_nl.engine.state import Best, Candidate, Findings, Verdict
 from jaxopt_nl.engine.status import Criterion, Status, is_any, stop_if
 from jaxopt_nl.linalg.control import select, while_loop, zeros_like_result
 from jaxopt_nl.optimality import criteria, kinks, ladder, newton, polish, rays
@@ -24,26 +24,26 @@ _CORRECTIONS = {True: 24, False: 12}  # With and without a factor.
 _MOST_PRODUCTS = 20_000
 
 
-class _Site(NamedTuple):
+class _Expanded(NamedTuple):
     """A point under examination. `at` and `found` are in the user's units, the rest in the model's.
 
     Attributes:
         start: Where the solve began.
-        height: How far f has fallen since; at least √tol of f.
+        decrease: How far f has fallen since; at least √tol of f.
         local: Whether Newton's method may finish the solve from here.
-        restore: From evidence in the model's terms to the user's.
+        restore: From first-order data in the model's terms to the user's.
         shown: Whether the face of a regularizer can be told.
     """
 
     model: LocalModel
-    at: Evidence
+    at: FirstOrder
     found: Errors
     start: Array
-    height: Array
+    decrease: Array
     within: Array
     moderate: Array
     local: Array
-    restore: Callable[[Evidence], Evidence]
+    restore: Callable[[FirstOrder], FirstOrder]
     shown: Array
     chart: Chart | None
 
@@ -51,9 +51,9 @@ class _Site(NamedTuple):
 class _Round(NamedTuple):
     going: Array
     series: Series
-    at: Evidence
+    at: FirstOrder
     found: Errors  # At the point last examined, which is `at` once the rounds end.
-    remarks: Remarks
+    findings: Findings
     lower: Array | None  # A point where f is lower, if the criterion is `CURVATURE`.
 
 
@@ -71,47 +71,47 @@ class _StepTest(NamedTuple):
     leaving: Array
     crosses: Array
     series: Series
-    at: Evidence
+    at: FirstOrder
     found: Errors
 
 
-def certify(problem: Problem, solver: Solver, candidate: Candidate) -> Finding:
+def certify(problem: Problem, solver: Solver, candidate: Candidate) -> Verdict:
     """Confirm a point, after correcting it if need be; or say why the solve has failed."""
     problem, best, status = normalized(problem), candidate.best, candidate.status
     error = jnp.maximum(best.optimality, best.violation)
     # A solve that was cut off while it still made progress is not at the limit of rounding.
     unready = is_any(status, Status.MAX_STEPS) & ~candidate.idle & (error > jnp.sqrt(problem.tol))
-    unready &= ~rays.has_collapsed(best.value, candidate.origin)
+    unready &= ~rays.is_far_below_start(best.value, candidate.origin)
     unready |= is_any(status, Status.INFEASIBLE, Status.UNBOUNDED, Status.NONCONVEX)
 
-    blank = zeros_like_result(lambda: errors.evaluate(problem, best.x, best.duals))
+    blank = zeros_like_result(lambda: first_order.evaluate(problem, best.x, best.duals))
     at, going = blank._replace(x=best.x, duals=best.duals), candidate.wanted & ~unready
-    found, remarks = Errors(best.optimality, best.violation, error), Remarks.none(problem)
+    found, findings = Errors(best.optimality, best.violation, error), Findings.none(problem)
     if regularized := problem.regularizer is not None:
-        remarks = remarks._replace(chart=remarks.chart.at[0].set(curvatures(problem, best.x)))
+        findings = findings._replace(chart=findings.chart.at[0].set(curvatures(problem, best.x)))
     # A method for QPs alone has seen to their curvature.
     lower = None if solver.kinds == {Kind.QP} else best.x
     series = Series(jnp.int32(0), at.value + jnp.inf, at.value, jnp.int32(0))
-    _, series, at, found, remarks, lower = while_loop(
+    _, series, at, found, findings, lower = while_loop(
         lambda last: last.going,
         lambda last: _examine(problem, is_factored(problem, solver), candidate, last),
-        _Round(going, series, at, found, remarks, lower),
+        _Round(going, series, at, found, findings, lower),
     )
-    passes = going & is_any(remarks.criterion, Criterion.NONE, Criterion.DEGENERATE)
-    level = is_any(remarks.criterion, Criterion.PLATEAU, Criterion.CONTRACTION)
+    passes = going & is_any(findings.criterion, Criterion.NONE, Criterion.DEGENERATE)
+    level = is_any(findings.criterion, Criterion.PLATEAU, Criterion.CONTRACTION)
     # Only f shows that an unfinished series of corrections has improved on the solver's point.
     moved = (series.number > 0) & (passes | ((at.value <= best.value) & (not problem.constrained)))
     found_best = Best.of(problem, at, found)
     if regularized:  # Even the first point examined has been moved onto its face.
         moved |= passes | (going & (at.value <= best.value))
         if problem.bounded:
-            forces = Chart.at(problem, at.x, *remarks.chart).bound_forces(problem, at.x)
+            forces = Chart.at(problem, at.x, *findings.chart).bound_forces(problem, at.x)
             found_best = found_best._replace(force=forces)
     ending = stop_if((passes, Status.SUCCESS), (level, Status.PLATEAU))
     status = jnp.where(passes | level, ending, rays.explain(problem, candidate, at))
-    kinked = going & is_any(remarks.criterion, Criterion.KINK) & is_any(status, Status.RUNNING)
+    kinked = going & is_any(findings.criterion, Criterion.KINK) & is_any(status, Status.RUNNING)
     status = jnp.where(kinked, int(Status.STALLED), status)
-    return Finding(status, moved, found_best, remarks, lower)
+    return Verdict(status, moved, found_best, findings, lower)
 
 
 def _examine(problem: Problem, stored: bool, candidate: Candidate, last: _Round) -> _Round:
@@ -121,11 +121,11 @@ def _examine(problem: Problem, stored: bool, candidate: Candidate, last: _Round)
     spent = last.series.number >= _CORRECTIONS[stored]
     limit = jnp.where(site.local, _most_products(model, candidate, site.found.overall), 0)
     step = newton.correction(model, limit, convex)
-    doubts = ladder.Doubts.of(model, step, site.start, site.height, spent)
-    newton_test = _test_step(problem, candidate, site, step, doubts, last, spent)
+    unresolved = ladder.Unresolved.of(model, step, site.start, site.decrease, spent)
+    newton_test = _test_step(problem, candidate, site, step, unresolved, last, spent)
     stationary, going = newton_test.stationary, newton_test.going
 
-    scales = last.remarks.chart
+    scales = last.findings.chart
     if site.chart is not None:  # A second round tests the face with the corrected multiplier.
         gradient, differs = site.chart.refined_gradient(problem, step.x)
         going |= stationary & differs & jnp.isnan(scales[1, 0])
@@ -134,63 +134,63 @@ def _examine(problem: Problem, stored: bool, candidate: Candidate, last: _Round)
     ends = site.local & ~going & (stationary | ~running)
     survey = ladder.Survey.none(model)
     if not convex:
-        survey = ladder.survey(model, step, doubts, ends, site.height)
+        survey = ladder.survey(model, step, unresolved, ends, site.decrease)
     on_kink = jnp.asarray(False)
     if problem.is_piecewise:
         stuck = candidate.stagnant | is_any(candidate.status, Status.STALLED)
         on_kink = kinks.is_on_kink(model, stuck & ~going & ~stationary)
     criterion = _first_failure(site, step, newton_test, survey, on_kink)
-    unknowns = (ends & (doubts.faint | doubts.flat)) | survey.plateau
+    unknowns = (ends & (unresolved.insensitive | unresolved.flat)) | survey.plateau
     unknowns = jnp.where(is_any(criterion, Criterion.CONTRACTION), newton_test.leaving, unknowns)
-    remarks = Remarks.of(model.problem, criterion, unknowns, step.face.free, step.face.active)
+    findings = Findings.of(model.problem, criterion, unknowns, step.face.free, step.face.active)
     lower = None if convex else site.restore(model.expansion.at._replace(x=survey.x)).x
     point = newton_test.series, newton_test.at, newton_test.found
-    return _Round(going, *point, remarks._replace(chart=scales), lower)
+    return _Round(going, *point, findings._replace(chart=scales), lower)
 
 
 def _test_step(
     problem: Problem,
     candidate: Candidate,
-    site: _Site,
+    site: _Expanded,
     step: newton.Correction,
-    doubts: ladder.Doubts,
+    unresolved: ladder.Unresolved,
     last: _Round,
     spent: Array,
 ) -> _StepTest:
     """A point is stationary by a short step, by a series that converges, or by a step of noise."""
-    model, height, units = site.model, site.height, site.model.expansion.units
+    model, decrease, units = site.model, site.decrease, site.model.expansion.units
     gain, tolerable = polish.decrement(model, step), site.within & site.moderate
     short = criteria.step_is_short(model, step, gain)
-    negligible = criteria.gain_is_negligible(model, gain, height)
+    negligible = criteria.gain_is_negligible(model, gain, decrease)
     noise = criteria.step_is_noise(model, step, gain)
     crosses = repeats = jnp.asarray(False)
     if site.chart is not None:
         crosses = ~short & site.chart.is_left_by(problem, model.expansion.at.x, step.x)
         noise &= ~crosses  # Such a step fails by a kink, and not by rounding.
         # A second look at a stationary point moves it a little, and need only find nothing new.
-        repeats = negligible & ~jnp.isnan(last.remarks.chart[1, 0])
+        repeats = negligible & ~jnp.isnan(last.findings.chart[1, 0])
     explained = (tolerable & negligible) | noise
 
     sizes = jnp.abs(candidate.best.x / (1.0 if units is None else units.x))
     strides = step.x / jnp.maximum(sizes, model.sizes(site.start))
     series, shrinks = last.series.after(model, step, gain, strides, explained)
-    short &= criteria.is_balanced(model, height, series)
-    summed = spent & criteria.series_is_summed(model, step, gain, height, site.start)
+    short &= criteria.is_balanced(model, decrease, series)
+    summed = spent & criteria.series_is_summed(model, step, gain, decrease, site.start)
     converged = repeats | (tolerable & (short | (summed & criteria.steps_contract(model, series))))
 
     # The model of an unknown that f does not feel is good for no more than that unknown's size.
-    blind = jnp.any(doubts.faint & (jnp.abs(step.x) > model.sizes(model.expansion.at.x)))
-    blind &= site.within & (last.lower is not None)
-    trying = site.local & step.shape.resolved & ~converged & ~blind
-    standing = polish.Standing(site.within, explained, shrinks)
-    helps, end = polish.search(model, step, gain, trying, standing)
+    unfelt = jnp.any(unresolved.insensitive & (jnp.abs(step.x) > model.sizes(model.expansion.at.x)))
+    unfelt &= site.within & (last.lower is not None)
+    trying = site.local & step.shape.resolved & ~converged & ~unfelt
+    stationarity = polish.Stationarity(site.within, explained, shrinks)
+    helps, end = polish.search(model, step, gain, trying, stationarity)
     moves, confirmed = helps & ~spent & candidate.movable, jnp.asarray(False)
     at, found = select(moves, site.restore(end), site.at), site.found
     if site.chart is not None:
         at, found = select(repeats, (last.at, last.found), (at, found))
     elif units is None and model.is_stored and not problem.constrained:  # A frame costs most here.
         confirmed = moves & tolerable & criteria.step_is_confirmed(model, step, gain, end)
-        found = select(confirmed, errors.measure(problem, end), found)
+        found = select(confirmed, first_order.measure(problem, end), found)
 
     leaving = summed | (spent & site.within & is_any(candidate.status, Status.STALLED))
     leaving &= helps & criteria.leaving_unknowns(model, series, strides)
@@ -199,9 +199,9 @@ def _test_step(
     return _StepTest(stationary, moves & ~confirmed, leaving, crosses, series, at, found)
 
 
-def _visit(problem: Problem, stored: bool, candidate: Candidate, last: _Round) -> _Site:
-    x, origin, scales, chart = last.at.x, candidate.origin, last.remarks.chart, None
-    restore: Callable[[Evidence], Evidence]
+def _visit(problem: Problem, stored: bool, candidate: Candidate, last: _Round) -> _Expanded:
+    x, origin, scales, chart = last.at.x, candidate.origin, last.findings.chart, None
+    restore: Callable[[FirstOrder], FirstOrder]
     if problem.regularizer is None:
         expansion, shown = expand(problem, x, last.at.duals, stored), jnp.asarray(True)
         restore = functools.partial(restored, problem, expansion.units)
@@ -211,30 +211,32 @@ def _visit(problem: Problem, stored: bool, candidate: Candidate, last: _Round) -
         restore, problem = functools.partial(_charted, problem, chart), expansion.problem
     model, value, units = LocalModel.of(expansion), expansion.at.value, expansion.units
     at, start = restore(expansion.at), origin.x
-    found, fall = errors.measure(problem, at), origin.value - at.value
+    found, fall = first_order.measure(problem, at), origin.value - at.value
     if units is not None:
         start, fall = start / units.x, value * (fall / at.value)
-    height = jnp.fmax(jnp.abs(fall), jnp.sqrt(problem.tol) * jnp.abs(value))
+    decrease = jnp.fmax(jnp.abs(fall), jnp.sqrt(problem.tol) * jnp.abs(value))
     within = criteria.is_within_tolerance(problem, model, at)
     moderate = criteria.has_moderate_multipliers(model)
     local = (last.series.number > 0) | _is_local(model, candidate, within & moderate, found.overall)
-    local &= ~rays.is_sliding(problem, at, origin) & jnp.isfinite(value)
-    return _Site(model, at, found, start, height, within, moderate, local, restore, shown, chart)
+    local &= ~rays.is_on_ray(problem, at, origin) & jnp.isfinite(value)
+    return _Expanded(
+        model, at, found, start, decrease, within, moderate, local, restore, shown, chart
+    )
 
 
-def _charted(problem: Problem, chart: Chart, at: Evidence) -> Evidence:
+def _charted(problem: Problem, chart: Chart, at: FirstOrder) -> FirstOrder:
     return at._replace(x=chart.point(problem, at.x)[0])
 
 
 def _first_failure(
-    site: _Site, step: newton.Correction, test: _StepTest, survey: ladder.Survey, on_kink: Array
+    site: _Expanded, step: newton.Correction, test: _StepTest, survey: ladder.Survey, on_kink: Array
 ) -> Array:
     """The first `Criterion` that fails."""
     model, excused = site.model, site.found.overall > site.model.problem.tol
     gain, stationary = polish.decrement(model, step), test.stationary
     resolved = step.shape.resolved & step.settled & site.shown
     resolved &= criteria.rounding_shows_data(model, step, gain, excused, site.local & stationary)
-    resolved &= ~(stationary & criteria.is_at_pole(model, step, gain, site.height))
+    resolved &= ~(stationary & criteria.is_at_pole(model, step, gain, site.decrease))
     return stop_if(
         (survey.fall > 0, Criterion.CURVATURE),
         (jnp.any(survey.plateau), Criterion.PLATEAU),
@@ -254,8 +256,8 @@ def _is_local(model: LocalModel, candidate: Candidate, tolerable: Array, error: 
     """Whether Newton's method may finish the solve. It must not take over one that is under way."""
     stalled = is_any(candidate.status, Status.STALLED)
     stalled &= jnp.any(candidate.best.x != candidate.origin.x)
-    fallen = error < jnp.sqrt(model.problem.tol) * candidate.origin.error
-    done = fallen | candidate.idle | ~is_any(candidate.status, Status.RUNNING)
+    reduced = error < jnp.sqrt(model.problem.tol) * candidate.origin.error
+    done = reduced | candidate.idle | ~is_any(candidate.status, Status.RUNNING)
     near = model.backward_error <= jnp.where(stalled, 0.1, jnp.cbrt(model.problem.tol))
     return (tolerable & done) | near
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_nl.engine import errors
+from jaxopt_nl.engine import first_order
 from jaxopt_nl.engine.problem import Kind
 from jaxopt_nl.linalg.control import select, while_loop
 from jaxopt_nl.linalg.dense import divide, norm
@@ -37,8 +37,8 @@ class Walk(NamedTuple):
         last: The change at the last rung.
         low: A length before the onset at which the merit is exactly level.
         high: One at which it is not.
-        faint: The least slope that is not zero after a few bisections between those.
-        faintest: That after all.
+        early_slope: The least slope that is not zero after a few bisections between those.
+        least_slope: That after all.
     """
 
     fall: Array
@@ -52,8 +52,8 @@ class Walk(NamedTuple):
     last: Array
     low: Array
     high: Array
-    faint: Array
-    faintest: Array
+    early_slope: Array
+    least_slope: Array
 
 
 def has_tail(eps: float, walk: Walk) -> Array:
@@ -62,7 +62,9 @@ def has_tail(eps: float, walk: Walk) -> Array:
     A hinge's begins at the rounding of x, or in full. A tail's begins at underflow or, as that of
     tanh does, at the rounding of the slope itself.
     """
-    least = jnp.where(walk.low > walk.onset / 1024, walk.faintest, walk.faint) / walk.steepness
+    least = (
+        jnp.where(walk.low > walk.onset / 1024, walk.least_slope, walk.early_slope) / walk.steepness
+    )
     rounded = (walk.low > 1 / 4) & (least > 3 * eps) & (least < eps**0.25)
     return (least < eps**3) | rounded
 
@@ -70,7 +72,10 @@ def has_tail(eps: float, walk: Walk) -> Array:
 def is_endless(eps: float, *walks: Walk) -> Array:
     """Whether f fades away on one side, and stays level on the other."""
     one, other = (
-        (a.faint < jnp.maximum(eps**0.75 * a.steepness, jnp.finfo(a.faint.dtype).tiny / eps**2))
+        (
+            a.early_slope
+            < jnp.maximum(eps**0.75 * a.steepness, jnp.finfo(a.early_slope.dtype).tiny / eps**2)
+        )
         & (jnp.minimum(b.onset, b.room) > jnp.maximum(64 * a.onset, 1.0))
         for a, b in (walks, walks[::-1])
     )
@@ -86,7 +91,9 @@ def rises(walk: Walk, alone: Array) -> Array:
 def unwalked(like: Array) -> Walk:
     """A walk before its first rung."""
     zero, far = jnp.zeros_like(like), jnp.full_like(like, jnp.inf)
-    return Walk(*[zero] * len(Walk._fields))._replace(onset=far, high=far, faint=far, faintest=far)
+    return Walk(*[zero] * len(Walk._fields))._replace(
+        onset=far, high=far, early_slope=far, least_slope=far
+    )
 
 
 def climb(model: LocalModel, direction: Array, tip: Array, bisect: Array) -> Walk:
@@ -110,10 +117,12 @@ def climb(model: LocalModel, direction: Array, tip: Array, bisect: Array) -> Wal
             onset,
             *walk[-2:],
         )
-        least = jnp.fmin(walk.faintest, jnp.where(inside & (slope != 0), jnp.abs(slope), jnp.inf))
+        least = jnp.fmin(
+            walk.least_slope, jnp.where(inside & (slope != 0), jnp.abs(slope), jnp.inf)
+        )
         low, high = select((slope == 0) & (change == 0), (length, walk.high), (walk.low, length))
-        faint = jnp.where(k < rungs.size + _FEW, least, walk.faint)
-        walk = select(k < rungs.size, climbed, Walk(*walk[:-4], low, high, faint, least))
+        early_slope = jnp.where(k < rungs.size + _FEW, least, walk.early_slope)
+        walk = select(k < rungs.size, climbed, Walk(*walk[:-4], low, high, early_slope, least))
         ends = (k >= rungs.size - 1) & ~(bisect & (walk.onset < jnp.inf))
         if model.problem.constrained:  # The merit stands for f only until it rises.
             ends |= (k >= _NEAR) & ~(change <= 0) & ~bisect
@@ -140,7 +149,7 @@ def _sample(
             return value
         # f less the work of the multipliers changes, to second order, as f does along the rows.
         # The rest is what it may cost to return to them, under forces that change with the `way`.
-        missed = jnp.where(model.face.active, jnp.abs(rows), errors.shortfall(problem, rows))
+        missed = jnp.where(model.face.active, jnp.abs(rows), first_order.shortfall(problem, rows))
         missed = divide(missed, jnp.sqrt(model.compliance))
         return value - y @ rows + jnp.sum(missed * (_STIFFNESS * missed + 4 * way))
 

@@ -24,7 +24,7 @@ _LONG, _SHORT = 1 / 8, 1 / 256  # The distances of trials from x, over its size.
 _AT_JUMP, _IN_VALLEY = 5, 4  # How many trials must find nothing lower.
 
 
-class Doubts(NamedTuple):
+class Unresolved(NamedTuple):
     """What the walks cannot settle. In one unknown they settle everything.
 
     Attributes:
@@ -38,8 +38,8 @@ class Doubts(NamedTuple):
     growth: Array
 
     @classmethod
-    def of(cls, centre: Centre, axes: Axes, shape: Shape, request: Request) -> "Doubts":
-        """The doubts that the walks leave."""
+    def of(cls, centre: Centre, axes: Axes, shape: Shape, request: Request) -> "Unresolved":
+        """The unresolved that the walks leave."""
         problem = centre.problem
         felt = jnp.all(axes.onset < centre.sizes[None] / 8, 0)
         grown = jnp.abs(centre.x) > 4 * typical_sizes(problem, request.origin.x)
@@ -56,24 +56,24 @@ class Doubts(NamedTuple):
         return nearby.astype(jnp.int32) + self.growth.astype(jnp.int32)
 
 
-def from_lower(centre: Centre, shape: Shape, doubts: Doubts, x: Array) -> Restart:
+def from_lower(centre: Centre, shape: Shape, unresolved: Unresolved, x: Array) -> Restart:
     """At a lower point, with edges like the contours, in proportion to the move there."""
     sizes = jnp.maximum(jnp.abs(x), centre.sizes)
     moved = max_abs(divide(x - centre.x, sizes))
-    share = jnp.where(doubts.jump, 0.1, jnp.minimum(256 * moved, 0.1))
+    share = jnp.where(unresolved.jump, 0.1, jnp.minimum(256 * moved, 0.1))
     shaped = divide(shape.basis.T, max_abs(divide(shape.basis, sizes[:, None])))
-    spans = ~doubts.jump & jnp.all(jnp.any(shape.basis != 0, 0) | (sizes == 0))
+    spans = ~unresolved.jump & jnp.all(jnp.any(shape.basis != 0, 0) | (sizes == 0))
     plain = jnp.diag(sizes * generic_vector(x, centre.budget))
     return Restart(x, share * jnp.where(spans, shaped, plain))
 
 
-def next_trial(centre: Centre, shape: Shape, doubts: Doubts, request: Request) -> Restart:
+def next_trial(centre: Centre, shape: Shape, unresolved: Unresolved, request: Request) -> Restart:
     """After growth, the first trial starts half as far out again. The others start around x.
 
     In a valley they lie each way along it: two far off, and two at a distance that is short beside
     both x and its travel. At a jump they lie in directions that have no pattern.
     """
-    number = request.trials - doubts.growth.astype(jnp.int32)
+    number = request.trials - unresolved.growth.astype(jnp.int32)
     travel, generic = centre.x - request.origin.x, generic_vector(centre.x, centre.budget)
     columns, relative = divide(shape.basis, centre.sizes[:, None]), divide(travel, centre.sizes)
     longest = columns[:, jnp.argmax(jnp.max(jnp.abs(columns), 0))]
@@ -82,22 +82,22 @@ def next_trial(centre: Centre, shape: Shape, doubts: Doubts, request: Request) -
     way = jnp.where((way @ relative < 0) == (number % 2 == 0), -way, way)
 
     short = jnp.clip(max_abs(relative) / 64, jnp.sqrt(centre.problem.tol), _SHORT)
-    lengths = jnp.where((number < 2) | doubts.jump, _LONG, short) * centre.sizes
-    step = jnp.where(number < 0, travel / 2, lengths * jnp.where(doubts.jump, generic, way))
-    edges = jnp.diag(jnp.where(doubts.jump, lengths, lengths / 8) * generic)
+    lengths = jnp.where((number < 2) | unresolved.jump, _LONG, short) * centre.sizes
+    step = jnp.where(number < 0, travel / 2, lengths * jnp.where(unresolved.jump, generic, way))
+    edges = jnp.diag(jnp.where(unresolved.jump, lengths, lengths / 8) * generic)
     return Restart(centre.problem.project(centre.x + step), edges)
 
 
-def runs_off(centre: Centre, doubts: Doubts, request: Request) -> Array:
+def runs_off(centre: Centre, unresolved: Unresolved, request: Request) -> Array:
     """Whether the trial that started farther out has stayed there, and come as low."""
     travel = divide(request.tested - request.origin.x, centre.sizes)
     beyond = divide(request.reached.x - request.tested, centre.sizes)
     level = centre.value + jnp.maximum(centre.clear_rise, 16 * centre.step_rise)
     stayed = (request.reached.value <= level) & (beyond @ travel > travel @ travel / 4)
-    return doubts.growth & (request.trials == 1) & stayed
+    return unresolved.growth & (request.trials == 1) & stayed
 
 
-def is_among_dips(centre: Centre, doubts: Doubts, request: Request) -> Array:
+def is_among_dips(centre: Centre, unresolved: Unresolved, request: Request) -> Array:
     """Whether f jumps, and even the lowest trial has ended higher, behind a ridge.
 
     Then x is one dip among many, as in noise, and not the lowest step of a staircase.
@@ -108,4 +108,4 @@ def is_among_dips(centre: Centre, doubts: Doubts, request: Request) -> Array:
         lambda t: value_or_inf(problem, problem.project(centre.x + t * (end - centre.x))), shares
     )
     allowed = jnp.maximum(16 * centre.slack, problem.tol * jnp.abs(centre.value))
-    return doubts.jump & (value > centre.value + allowed) & (jnp.max(between) > value + allowed)
+    return unresolved.jump & (value > centre.value + allowed) & (jnp.max(between) > value + allowed)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_nl.engine.direct_loop import value_or_inf
-from jaxopt_nl.engine.loop import horizon
+from jaxopt_nl.engine.loop import growth_limit
 from jaxopt_nl.linalg.control import select, while_loop
 from jaxopt_nl.linalg.dense import divide, max_abs
 from jaxopt_nl.optimality.model import ROUNDINGS
@@ -80,7 +80,7 @@ def along_axes(centre: Centre, travel: Array, lowest: Lowest) -> tuple[Axes, Low
     def along(carry: tuple[Array, Array, Lowest]) -> tuple[Array, Array, Lowest]:
         k, table, lowest = carry
         step = 4 * jnp.where(k < 2 * n, _axis(k, n, dtype) * centre.resolution, onward)
-        longest = jnp.where(k < 2 * n, horizon(problem), 1.0).astype(dtype)
+        longest = jnp.where(k < 2 * n, growth_limit(problem), 1.0).astype(dtype)
         end = walk(centre, step, divide(longest, max_abs(step / centre.reach)), lowest)
         onset = jnp.where(end.onset < jnp.inf, end.onset * max_abs(step), jnp.inf)
         row = jnp.stack([end.length * max_abs(step), end.rise, onset])

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_nl.engine.errors import room
+from jaxopt_nl.engine.first_order import room
 from jaxopt_nl.engine.problem import Point, Problem
 from jaxopt_nl.linalg.dense import divide, max_abs
 from jaxopt_nl.parts.stagnation import Stagnation

@@ -9,7 +9,7 @@ from jaxopt_nl.engine.problem import Duals, Kind, Point, Problem
 from jaxopt_nl.linalg.dense import max_abs
 
 
-class Evidence(NamedTuple):
+class FirstOrder(NamedTuple):
     """A point to first order."""
 
     x: Array
@@ -33,14 +33,14 @@ def no_duals(problem: Problem) -> Duals:
     return Duals(jnp.zeros(problem.m_eq, problem.dtype), jnp.zeros(problem.m_ineq, problem.dtype))
 
 
-def gather(problem: Problem, point: Point, duals: Duals | None, pull: Array | None) -> Evidence:
-    """The evidence in a solver's report."""
+def gather(problem: Problem, point: Point, duals: Duals | None, pull: Array | None) -> FirstOrder:
+    """The first-order data in a solver's report."""
     empty = jnp.zeros(0, problem.dtype)
     if problem.kind is Kind.ROOT:
-        return Evidence(point.x, point.value, empty, empty, point.residual, no_duals(problem))
+        return FirstOrder(point.x, point.value, empty, empty, point.residual, no_duals(problem))
     if not problem.constrained:
         gradient = point.gradient
-        return Evidence(point.x, point.value, gradient, gradient, empty, no_duals(problem))
+        return FirstOrder(point.x, point.value, gradient, gradient, empty, no_duals(problem))
     if duals is None:
         raise ValueError("A solver that supports constraints must put `duals` in its Report.")
     if pull is None:
@@ -50,11 +50,11 @@ def gather(problem: Problem, point: Point, duals: Duals | None, pull: Array | No
         else:
             pull = duals.eq @ point.eq_jacobian + duals.ineq @ point.ineq_jacobian
     rows = jnp.concatenate([point.eq, point.ineq])
-    return Evidence(point.x, point.value, point.gradient, point.gradient - pull, rows, duals)
+    return FirstOrder(point.x, point.value, point.gradient, point.gradient - pull, rows, duals)
 
 
-def evaluate(problem: Problem, x: Array, duals: Duals) -> Evidence:
-    """The evidence at x, from the problem itself."""
+def evaluate(problem: Problem, x: Array, duals: Duals) -> FirstOrder:
+    """The first-order data at x, from the problem itself."""
     if problem.kind is Kind.ROOT:
         residual = problem.residual(x)
         return gather(problem, Point(x, problem.cost(residual), None, residual), None, None)
@@ -67,7 +67,7 @@ def room(problem: Problem, x: Array, force: Array) -> Array:
 
 
 def is_equality(problem: Problem, rows: Array) -> Array:
-    """Which of `Evidence.rows` must be zero."""
+    """Which of `FirstOrder.rows` must be zero."""
     return jnp.arange(rows.size) < rows.size - problem.m_ineq
 
 
@@ -78,7 +78,9 @@ def shortfall(problem: Problem, rows: Array) -> Array:
     return jnp.where(is_equality(problem, rows), jnp.abs(rows), jnp.maximum(-rows, 0.0))
 
 
-def measure(problem: Problem, at: Evidence, force_floor: Any = None, row_floor: Any = 0) -> Errors:
+def measure(
+    problem: Problem, at: FirstOrder, force_floor: Any = None, row_floor: Any = 0
+) -> Errors:
     """The errors at a point. `overall` leaves out the part of each that is below its floor."""
     missed = shortfall(problem, at.rows)
     violation = max_abs(missed)
