@@ -28,6 +28,7 @@ nav:
   - Fits and their uncertainty: fitting.md
   - Least squares, roots and fixed points: roots.md
   - Constraints: constraints.md
+  - Penalties, sets and rotations: regularizers.md
   - Quadratic and linear programs: quadratic.md
   - Large sparse problems: sparse.md
   - Values alone: values.md

@@ -17,7 +17,7 @@ from benchmarks.sets import samples
 FIELD = {
     "unconstrained": """BFGS LBFGS TrustRegion TrustRegion/steihaug Newton NewtonCG QuasiNewton
         NonlinearCG BarzilaiBorwein GradientDescent StochasticGradient Optax""",
-    "bounded": "BFGS LBFGSB NelderMead DifferentialEvolution",
+    "bounded": "BFGS LBFGSB ProximalNewton ProximalGradient NelderMead DifferentialEvolution",
     "fit": "LevenbergMarquardt GaussNewton",
     "square": "LevenbergMarquardt NewtonRaphson NewtonKrylov Chord Broyden Anderson",
     "slope": "Secant NewtonRaphson Bracketing",

@@ -102,7 +102,7 @@ def has_escaped(problem: Problem, x: Array, x0: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class DirectMachine(Machine):
-    """A `Machine` that never asks for a gradient. `certify` takes a `Request` and gives a `SearchVerdict`.
+    """A `Machine` that asks for no gradient. `certify` maps a `Request` to a `SearchVerdict`.
 
     Of its `Progress`, `record` is the value at the last test and `idle` counts the trials.
 

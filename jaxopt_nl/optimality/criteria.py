@@ -56,7 +56,7 @@ def is_balanced(model: LocalModel, decrease: Array, series: Series) -> Array:
     """Whether each error is within √tol of its own terms, so that no choice of units hides it.
 
     Multipliers that should be zero leave forces that are all error, however often corrected. After
-    a few corrections, such a force may instead be worth tol of the `decrease` that f has fallen.
+    a few corrections, such a force may instead be worth tol of the `decrease` in f so far.
     """
     if not model.problem.constrained:
         return model.is_balanced()

@@ -61,7 +61,7 @@ class LocalModel:
         compliance: The change in each row that a unit multiplier causes.
         face: The active set that the forces at the point suggest.
         reach: The size of each unknown, or of the others in its own equation if that is more.
-        force_terms: The terms whose rounding is in each force, but for those of x, which a step undoes.
+        force_terms: Those whose rounding is in each force, less those of x, which a step undoes.
         gains: The root of the curvature, where there is any.
         noise: The rounding error of f.
     """

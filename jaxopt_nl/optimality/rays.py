@@ -41,7 +41,7 @@ def explain(problem: Problem, candidate: Candidate, at: FirstOrder) -> Array:
     if not problem.has_residual:
         beyond = jnp.abs(at.x) > growth_limit(problem) * size
         steep = jnp.sum(jnp.where(beyond, -at.gradient * at.x, 0.0)) > 1e-3 * jnp.abs(at.value)
-        # Rounding throws a solver off an oblique ray long before the limit on growth. Then what counts is
+        # Rounding throws a solver off an oblique ray long before that limit. Then what counts is
         # how far the ray must go on, given how little its slope has flattened on the way.
         flattening = jnp.abs(1 - at.gradient @ (at.x - origin.x) / (at.value - origin.value))
         implied = growth / jnp.fmin(jnp.maximum(flattening, problem.eps**0.5), 1.0)

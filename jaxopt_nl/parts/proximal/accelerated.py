@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.engine.composite import Composite
+from jaxopt_nl.engine.problem import Point, Problem
 from jaxopt_nl.linalg.control import select
 from jaxopt_nl.linalg.dense import divide, max_abs
 
@@ -95,9 +96,16 @@ def advance(
     return Momentum(trial, point, base, steps, lipschitz, decay, count), kept
 
 
-def gradient_mapping(x: Array, point: Array, steps: Array, eps: float) -> Array:
-    """(x - point) / steps for the proximal `point` of x, without what is only its rounding."""
-    return jnp.where(is_rounding(x - point, x, steps, eps), 0.0, (x - point) / steps)
+def reported(problem: Problem, at: Sample, point: Array, steps: Array) -> Point:
+    """A sample as the engine judges it, given its proximal `point`.
+
+    Under a regularizer the gradient is (x - point) / steps, or zero if that is only rounding.
+    """
+    if problem.regularizer is None:
+        return Point(at.x, at.value, at.gradient)
+    move = at.x - point
+    mapping = jnp.where(is_rounding(move, at.x, steps, problem.eps), 0.0, move / steps)
+    return Point(at.x, at.value + at.penalty, mapping)
 
 
 def is_rounding(move: Array, x: Array, steps: Array, eps: float) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.engine.composite import terms_of
-from jaxopt_nl.engine.problem import Kind, Point, Problem
+from jaxopt_nl.engine.problem import Kind, Problem
 from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.status import Status, stop_if
 from jaxopt_nl.linalg.control import rarely
@@ -16,8 +16,8 @@ from jaxopt_nl.parts.proximal.accelerated import (
     Momentum,
     Sample,
     advance,
-    gradient_mapping,
     is_rounding,
+    reported,
 )
 
 
@@ -74,9 +74,7 @@ class ProximalGradient(Solver):
             )
         momentum, kept = advance(terms, momentum, sample, metric, problem.eps, self.accelerated)
         base, steps = momentum.base.x, momentum.steps
-        force = gradient_mapping(base, momentum.point, steps, problem.eps)
         stalled = is_rounding(momentum.trial - base, base, steps, problem.eps / 8)
-        report = Report(
-            Point(x, value + sample.penalty, force), kept, stop_if((stalled, Status.STALLED))
-        )
+        seen = reported(problem, sample, momentum.point, steps)
+        report = Report(seen, kept, stop_if((stalled, Status.STALLED)))
         return ProximalGradientState(momentum, metric, ticks + 1), report

@@ -13,7 +13,7 @@ from jaxopt_nl.engine.status import Status, is_any, stop_if
 from jaxopt_nl.linalg.control import rarely, select
 from jaxopt_nl.linalg.dense import diagonal, divide, max_abs
 from jaxopt_nl.optimality.expansion import finite
-from jaxopt_nl.parts.proximal.accelerated import Sample, gradient_mapping, is_rounding
+from jaxopt_nl.parts.proximal.accelerated import Sample, is_rounding, reported
 from jaxopt_nl.parts.proximal.subproblem import minimize_model
 from jaxopt_nl.solvers.proximal.gradient import ProximalGradient, ProximalGradientState
 from jaxopt_nl.tracing.differences import value_and_jacobian
@@ -156,7 +156,7 @@ def _newton_step(problem: Problem, state: _Newton) -> tuple[_Newton, Report]:
     outdated = first | (kept & (misfit > _MISFIT * max_abs(change * jnp.sqrt(steps))))
     at, error = select(kept, (new, jnp.nan_to_num(error)), (old, state.error))
     following = _Newton(at, model, outdated, jnp.where(first, 0.0, damping), error)
-    seen = Point(x, value + penalty, gradient_mapping(x, point, steps, eps))
+    seen = reported(problem, new, point, steps)
     return following, Report(seen, kept, stop_if((stalled & ~first, Status.STALLED)))
 
 
