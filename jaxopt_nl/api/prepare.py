@@ -165,7 +165,7 @@ def flat_problem(call: Call, layout: Layout, x0: Array) -> tuple[Problem, dict[s
         m_eq=sizes.get("eq", 0),
         m_ineq=sizes.get("ineq", 0),
         bounded=bounded,
-        is_piecewise=any(kinked.values()) and call.kind is not Kind.ROOT,
+        is_piecewise=any(kinked.values()) and call.kind is not Kind.ROOT and terms is None,
         eps=eps,
         loss=_flat_loss(call.loss, sizes.get("fun", 0), dtype),
         f_scale=jnp.asarray(call.f_scale, dtype),

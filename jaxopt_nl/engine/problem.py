@@ -105,7 +105,7 @@ class Problem:
     m_ineq: int = _static(0)
     m_samples: int = _static(0)
     bounded: bool = _static(False)
-    is_piecewise: bool = _static(False)  # Whether f or a constraint holds abs, max or a norm.
+    is_piecewise: bool = _static(False)  # Whether to look for kinks of abs, max or a norm.
     eps: float = _static()
     loss: Any = _LINEAR
     f_scale: Array

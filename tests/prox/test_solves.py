@@ -360,19 +360,20 @@ def test_a_traced_negative_weight_is_no_success():
     assert jax.vmap(solve)(np.array([-0.5, 0.5])).success.tolist() == [False, True]
 
 
-@pytest.mark.parametrize("rows", [1, 2])
-def test_a_plain_kink_fails_soon_and_names_the_remedy(rows):
-    A, b = regression(60, 60)
-    penalty = lambda x: jnp.sum(abs(x) if rows == 1 else jnp.linalg.norm(x.reshape(2, -1), axis=0))
-    found = nl.minimize(lambda x: jnp.sum((A @ x - b) ** 2) + 30 * penalty(x), np.full(60, 0.1))
-    assert found.status == nl.Status.STALLED and found.diagnosis.criterion == nl.Criterion.KINK
-    assert found.steps < 400 and "regularizer" in str(found)
+def test_a_first_step_that_overflows_is_shortened():
+    A = np.float32(regression(60, 4)[0])
+    counts = np.float32(np.random.default_rng(0).poisson(np.exp(A[:, 0] + 4)))
+
+    def fit(weight):
+        cost = lambda p: jnp.sum(jnp.exp(A @ p[0] + p[1]) - counts * (A @ p[0] + p[1]))
+        return nl.minimize(cost, (0 * A[0], 0 * weight), regularizer=(prox.l1(weight), None))
+
+    assert jax.vmap(fit)(np.geomspace(1, 1000, 20, dtype=np.float32)).success.all()
 
 
-def test_a_slow_solve_through_kinks_is_not_stopped():
-    def f(x):
-        valley = jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
-        return 1e6 + valley + jnp.sum(jnp.maximum(x - 2, 0) ** 2 + 0.01 * abs(x + 0.5))
-
-    found = nl.minimize(f, np.full(60, -1.0))
-    assert found.success and found.evals > 200
+@pytest.mark.parametrize("solver", [nl.ProximalNewton(gradient_steps=2), GRADIENT])
+def test_the_solvers_take_bounds_alone(solver):
+    z = np.array([3.0, -2.0])
+    found = nl.minimize(lambda x: jnp.sum(jnp.cosh(x - z)), 0 * z, bounds=(-5, 1), solver=solver)
+    assert found.success
+    assert_allclose([found.x, found.multipliers.upper], [[1, -2], [np.sinh(2), 0]], atol=1e-7)

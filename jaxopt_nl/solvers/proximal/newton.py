@@ -149,7 +149,7 @@ def _newton_step(problem: Problem, state: _Newton) -> tuple[_Newton, Report]:
     blurred = (jnp.abs(promise) <= noise) & (-fall <= 4 * noise)
     falls = (promise > 0) & (fall >= 0.1 * promise)
     kept = first | (jnp.isfinite(fall + error) & jnp.where(blurred, error < state.error, falls))
-    stalled = (blurred & ~(error < state.error / 2)) | is_rounding(move, x, steps, eps / 4)
+    stalled = (blurred & ~(error < state.error / 2)) | is_rounding(move, old.x, 1 / metric, eps / 4)
 
     damping = _damping(state.damping, kept, promise, fall, length)
     misfit = max_abs((gradient - old.gradient - change) * jnp.sqrt(steps))
