@@ -92,9 +92,12 @@ def _part(layout: Layout, places: list[names.Place]) -> Part:
         raise TypeError("regularizer: give real and complex unknowns a term each, by name.")
     firsts = [(p.start, p.shape) for p in pieces]
     firsts += [(p.start + p.imaginary, p.shape) for p in pieces if p.imaginary is not None]
-    spans = tuple((start, start + math.prod(shape)) for start, shape in firsts)
+    spans: list[tuple[int, int]] = []
+    for start, shape in firsts:
+        adjoins = spans and spans[-1][1] == start
+        spans.append((spans.pop()[0] if adjoins else start, start + math.prod(shape)))
     shape = pieces[0].shape if len(pieces) == 1 else (sum(math.prod(p.shape) for p in pieces),)
-    return Part(spans, shape, len(firsts) > len(pieces), bounded=False)
+    return Part(tuple(spans), shape, len(firsts) > len(pieces), bounded=False)
 
 
 def _bounded(layout: Layout, sides: Sides | None, fixed: Any) -> np.ndarray:

@@ -50,12 +50,10 @@ class Findings(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, criterion: Array, unknowns: Array, *face: Array) -> "Findings":
         """The findings, with the two parts of `face_mask`."""
-        face_mask, regularized = jnp.concatenate(face), problem.regularizer is not None
-        face_mask = (
-            face_mask if (problem.bounded or problem.m_ineq) and not regularized else face_mask[:0]
-        )
+        mask, regularized = jnp.concatenate(face), problem.regularizer is not None
+        mask = mask if (problem.bounded or problem.m_ineq) and not regularized else mask[:0]
         chart = jnp.full((2, problem.n * regularized), jnp.nan, problem.dtype)
-        return cls(criterion, unknowns, face_mask, chart)
+        return cls(criterion, unknowns, mask, chart)
 
     @classmethod
     def none(cls, problem: Problem) -> "Findings":

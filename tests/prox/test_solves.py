@@ -377,3 +377,65 @@ def test_the_solvers_take_bounds_alone(solver):
     found = nl.minimize(lambda x: jnp.sum(jnp.cosh(x - z)), 0 * z, bounds=(-5, 1), solver=solver)
     assert found.success
     assert_allclose([found.x, found.multipliers.upper], [[1, -2], [np.sinh(2), 0]], atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["l1", pytest.param("l2_ball", marks=pytest.mark.thorough)])
+def test_a_failed_member_can_be_masked_or_differentiated_anyhow(name):
+    targets = np.array([[3.0, 0.0], [np.nan, 1.0]])
+
+    def total(t, **options):
+        solve = lambda z: nl.least_squares(
+            lambda x: jnp.sinh(x - z), np.zeros(2), regularizer=TERMS[name].make(t), **options
+        )
+        found = jax.vmap(solve)(targets)
+        return jnp.sum(jnp.where(jnp.isfinite(found.fun), found.x[:, 0], 0.0))
+
+    # For l1, sinh(2d)/2 = t at the distance d from the target.
+    wanted = -1 / np.sqrt(1 + 4 * 0.5**2) if name == "l1" else 1.0
+    assert jax.grad(total)(0.5) == pytest.approx(wanted)
+    early = dict(max_steps=5, derivative=nl.Implicit(unconverged=True))
+    assert jax.grad(total)(0.5, **early) == pytest.approx(wanted, rel=0.5)
+
+
+@pytest.mark.thorough
+@pytest.mark.cpu
+@pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
+def test_unknowns_on_several_devices(kind):
+    mesh = jax.make_mesh((4,), ("d",), (kind,))
+    with jax.set_mesh(mesh):
+        z = jax.device_put(np.linspace(-2, 2, 2048), jax.sharding.PartitionSpec("d"))
+        cost = lambda x, z: jnp.sum((x - z) ** 2) / 2
+        found = nl.minimize(cost, jnp.zeros_like(z), (z,), regularizer=prox.l1(1.0))
+    assert found.success
+    assert_allclose(found.x, prox.l1(1.0).prox(np.asarray(z)), atol=1e-8)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["simplex", "semidefinite", "orthogonal"])
+def test_a_batch_lowers_for_accelerators_without_the_host(name):
+    term, z = TERMS[name].make(1.0), np.ones((4, *TERMS[name].shape), np.float32)
+    solve = jax.jit(jax.vmap(lambda z: nl.least_squares(lambda x: x - z, z, regularizer=term).x))
+    for platform in ("cuda", "tpu"):
+        text = solve.trace(z).lower(lowering_platforms=(platform,)).as_text()
+        assert "callback" not in text and "lapack" not in text
+
+
+@pytest.mark.thorough
+def test_matrix_completion_beyond_the_kernels():
+    rng = np.random.default_rng(0)
+    M, seen = rng.normal(size=(24, 2)) @ rng.normal(size=(2, 18)), rng.random((24, 18)) < 0.6
+    residual = lambda X: jnp.where(seen, X - M, 0.0)
+    solve = lambda w: nl.least_squares(residual, 0 * M, regularizer=prox.nuclear(w))
+    found = jax.vmap(solve)(np.array([1.0, 3.0]))
+    for X, weight in zip(np.asarray(found.x), (1.0, 3.0), strict=True):
+        force = np.where(seen, M - X, 0)
+        assert np.linalg.matrix_rank(X, 1e-9) == 2 and np.linalg.norm(force, 2) < weight + 1e-6
+        assert np.sum(force * X) == pytest.approx(weight * np.linalg.norm(X, "nuc"))
+    assert found.success.all()
+
+
+def test_a_list_or_a_number_as_the_start():
+    found = nl.minimize(lambda x: (x - 3) ** 2, 0, regularizer=prox.l1(2))
+    assert found.x == pytest.approx(2)
+    found = nl.least_squares(lambda x: x - np.ones(2), [5.0, 0.0], regularizer=prox.simplex())
+    assert_allclose(found.x, 0.5)

@@ -144,7 +144,7 @@ def _newton_step(problem: Problem, state: _Newton) -> tuple[_Newton, Report]:
     change, length = model.hessian @ move, (metric * move) @ move
     promise = old.penalty - penalty - move @ (old.gradient + change / 2)
     fall = old.value - value + old.penalty - penalty
-    noise = 8 * eps * (jnp.abs(old.value) + old.penalty + jnp.abs(old.gradient) @ jnp.abs(old.x))
+    noise = 8 * eps * (abs(old.value) + abs(old.penalty) + abs(old.gradient) @ abs(old.x))
     # Where f is too coarse to judge a step, the gradient does.
     blurred = (jnp.abs(promise) <= noise) & (-fall <= 4 * noise)
     falls = (promise > 0) & (fall >= 0.1 * promise)
