@@ -9,10 +9,10 @@ import jaxopt_nl as nl
 
 
 class Case(NamedTuple):
-    """The call `door(*data, x0, **limits)`, and a judge of its answer.
+    """The call `solve(*data, x0, **limits)`, and a judge of its answer.
 
     Attributes:
-        kind: Which front door the problem goes through.
+        kind: Which of the library's functions `solve` is.
         data: The function, or the arrays of a QP.
         x0: The start; None for a QP.
         limits: The keywords `bounds`, `eq` and `ineq` that apply.

@@ -72,11 +72,11 @@ def _load(row: dict[str, str]) -> Case:
     def judge(x: np.ndarray, claimed: bool) -> str:
         return verdict(kind, float(row["best"] or "nan"), measure(x), claimed)
 
-    door = {"root": nl.Kind.ROOT, "fit": nl.Kind.LEAST_SQUARES}.get(kind, nl.Kind.MINIMIZE)
-    limits = {"bounds": bounds} | ({"eq": eq, "ineq": ineq} if door is nl.Kind.MINIMIZE else {})
+    posed = {"root": nl.Kind.ROOT, "fit": nl.Kind.LEAST_SQUARES}.get(kind, nl.Kind.MINIMIZE)
+    limits = {"bounds": bounds} | ({"eq": eq, "ineq": ineq} if posed is nl.Kind.MINIMIZE else {})
     limits = {name: limit for name, limit in limits.items() if limit is not None}
-    function = fun if door is nl.Kind.MINIMIZE else eq
-    return Case(door, (function,), np.asarray(x0, float), limits, judge)
+    function = fun if posed is nl.Kind.MINIMIZE else eq
+    return Case(posed, (function,), np.asarray(x0, float), limits, judge)
 
 
 def _import_alone(module: str) -> types.ModuleType:

@@ -23,7 +23,7 @@ def blank_solution(front: Callable[..., S], /, *arguments: Any, **keywords: Any)
     multipliers. So it can be the first carry of a `lax.scan`, which then holds the only solve.
 
     Args:
-        front: A front door, or a function of your own that returns a `Solution`.
+        front: A call such as `minimize`, or a function of your own that returns a `Solution`.
         *arguments: Its arguments.
         **keywords: Its keywords.
 

@@ -1,4 +1,4 @@
-"""A call to a front door, with its arguments checked, as a pytree."""
+"""A call of `minimize` or its relatives, with its arguments checked, as a pytree."""
 
 import dataclasses
 import functools
@@ -87,7 +87,7 @@ def describe(
     callback: Any = None,
     derivative: Any = None,
 ) -> Call:
-    """Check the arguments of a front door."""
+    """Check the arguments that those calls share."""
     if not callable(loss) and (not isinstance(loss, str) or loss not in LOSSES):
         raise ValueError(
             f"loss must be one of {', '.join(map(repr, LOSSES))}, a function, or in curve_fit "
@@ -137,7 +137,7 @@ def describe(
 
 
 def function_name(kind: Kind) -> str:
-    """What the front door calls its first argument."""
+    """What the public function calls its first argument."""
     return "residual" if kind is Kind.LEAST_SQUARES else "fun"
 
 

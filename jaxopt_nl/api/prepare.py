@@ -216,8 +216,8 @@ def _flat_bounds(call: Call, layout: Layout, dtype: Any) -> tuple[Array, Array]:
 def _check_fit(solver: Solver, problem: Problem, fixed: bool) -> None:
     name = type(solver).__name__
     if problem.kind not in solver.kinds:
-        doors = " and ".join(sorted(kind.value for kind in solver.kinds))
-        raise ValueError(f"solver={name} is for {doors}, not for {problem.kind.value}.")
+        calls = " and ".join(sorted(kind.value for kind in solver.kinds))
+        raise ValueError(f"solver={name} is for {calls}, not for {problem.kind.value}.")
     given = {"bounds": problem.bounded, "eq": problem.m_eq, "ineq": problem.m_ineq}
     given["regularizer"] = problem.regularizer is not None
     refused = [what for what, present in given.items() if present and what not in solver.supports]

@@ -48,7 +48,7 @@ _settings = jax.jit(lambda: Static(object()))
 """Its result is new for each state of those settings of JAX on which a trace depends."""
 
 
-class Composite(abc.ABC):
+class Compound(abc.ABC):
     """A pytree of several of the user's functions, each of which is recorded on its own."""
 
     @abc.abstractmethod
@@ -97,11 +97,11 @@ def record(name: str, function: Any, *arguments: Any, sparse: bool = False) -> A
         with precisely():
             return record_as_is(function, arguments, functools.partial(call_user, name), sparse)
 
-    nodes, outer = jax.tree.flatten(function, is_leaf=lambda node: isinstance(node, Composite))
-    if not any(isinstance(node, Composite) for node in nodes):
+    nodes, outer = jax.tree.flatten(function, is_leaf=lambda node: isinstance(node, Compound))
+    if not any(isinstance(node, Compound) for node in nodes):
         return whole(name, function)
     # What is around them is the library's own.
-    nodes = [node.recorded(whole) if isinstance(node, Composite) else node for node in nodes]
+    nodes = [node.recorded(whole) if isinstance(node, Compound) else node for node in nodes]
     return jax.tree.unflatten(outer, nodes)
 
 

@@ -64,9 +64,9 @@ def stepwise(front: Callable[..., Solution], /, *arguments: Any, **keywords: Any
 
 
 def read_call(caller: str, front: Any, arguments: tuple[Any, ...], keywords: Any) -> Call:
-    """Check a front door and its arguments, which were handed to `caller`."""
+    """Check a function such as `minimize` and its arguments, which were handed to `caller`."""
     if front not in _DESCRIBE:
-        names = ", ".join(f"nl.{door.__name__}" for door in _DESCRIBE)
+        names = ", ".join(f"nl.{known.__name__}" for known in _DESCRIBE)
         raise TypeError(f"{caller} takes one of {names} first, then its arguments; not {front!r}.")
     inspect.signature(front).bind(*arguments, **keywords)
     return _DESCRIBE[front](*arguments, **keywords)

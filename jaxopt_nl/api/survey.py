@@ -1,4 +1,4 @@
-"""Verdict the sparsity of a problem, and choosing between dense and sparse matrices."""
+"""Finding the sparsity of a problem, and choosing between dense and sparse matrices."""
 
 from typing import Any, NamedTuple
 

@@ -22,7 +22,7 @@ _LINEAR = losses.Named("linear")
 
 
 class Kind(enum.Enum):
-    """Which front door a problem came through."""
+    """Which public function posed a problem."""
 
     MINIMIZE = "minimize"
     LEAST_SQUARES = "least_squares"
@@ -84,7 +84,7 @@ class Problem:
     user's own function allows. The library builds the problem; unlisted fields are internal.
 
     Attributes:
-        kind: The front door. For roots and least squares the objective is ½|residual|².
+        kind: What is asked. For roots and least squares the objective is ½|residual|².
         n: The number of unknowns.
         m_residual: The number of residuals; 0 for `minimize` and QPs.
         m_eq: The number of equalities.

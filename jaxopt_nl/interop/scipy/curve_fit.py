@@ -14,7 +14,7 @@ from jaxopt_nl.api import checks, observations
 from jaxopt_nl.api.call import Call, describe
 from jaxopt_nl.api.curve_fit import FitSolution
 from jaxopt_nl.api.curve_fit import curve_fit as fit_curve
-from jaxopt_nl.api.replay import Composite, record
+from jaxopt_nl.api.replay import Compound, record
 from jaxopt_nl.diagnostics.table import print_iterate
 from jaxopt_nl.engine.problem import Kind, Problem
 from jaxopt_nl.engine.solution import Solution
@@ -127,7 +127,7 @@ def curve_fit(
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class _Misfit(Composite):
+class _Misfit(Compound):
     """params -> (the weighted residuals of a fit, how many of them count)."""
 
     model: Model

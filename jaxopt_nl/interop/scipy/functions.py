@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 from jaxopt_nl.api import checks
 from jaxopt_nl.api.columns import as_numbers, unmasked
-from jaxopt_nl.api.replay import Composite
+from jaxopt_nl.api.replay import Compound
 from jaxopt_nl.engine.layout import is_numeric
 from jaxopt_nl.tracing.modes import moving_indices, replaced
 from jaxopt_nl.tracing.programs import trace
@@ -24,7 +24,7 @@ _Map = Callable[[Array], Array]
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Function(Composite):
+class Function(Compound):
     """x -> fun(x, *args, **kwargs) as a vector, with the derivatives that the user gave.
 
     Attributes:
@@ -91,7 +91,7 @@ class Function(Composite):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Model(Composite):
+class Model(Compound):
     """(x, params) -> f(x, *params), with the Jacobian that the user gave, if any."""
 
     f: Any

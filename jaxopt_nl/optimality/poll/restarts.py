@@ -39,7 +39,7 @@ class Unresolved(NamedTuple):
 
     @classmethod
     def of(cls, centre: Centre, axes: Axes, shape: Shape, request: Request) -> "Unresolved":
-        """The unresolved that the walks leave."""
+        """What the walks leave undecided."""
         problem = centre.problem
         felt = jnp.all(axes.onset < centre.sizes[None] / 8, 0)
         grown = jnp.abs(centre.x) > 4 * typical_sizes(problem, request.origin.x)
