@@ -155,10 +155,9 @@ def test_a_restoration_that_is_stuck_shows_infeasibility_only_if_it_is_stationar
     sub = types.SimpleNamespace(restoring=yes(), unit=one, entry=one)
     measures = dict(violation=one, error=error * one, slope=-error * one, merit=one)
     search = types.SimpleNamespace(**measures, exhausted=yes, infeasible=yes)
-    watch = recovery.Watch(0, 0, 0, 99, one, 0.1 * one)
-    assert (
-        nl.Status(int(recovery.decide(sub, search, watch, ~yes(), one, 2e-16).stop)).name == status
-    )
+    counters = recovery.Counters(0, 0, 0, 99, one, 0.1 * one)
+    stop = recovery.decide(sub, search, counters, ~yes(), one, 2e-16).stop
+    assert nl.Status(int(stop)).name == status
 
 
 @pytest.mark.thorough

@@ -257,7 +257,7 @@ def test_a_fit_has_errors_on_its_face():
     fit = nl.curve_fit(lambda A, w: A @ w, A, b, np.zeros(6), regularizer=prox.l1(8.0))
     on = np.asarray(fit.x != 0)
     noise = np.sum((A @ np.asarray(fit.x) - b) ** 2) / (40 - on.sum())
-    assert fit.success and 0 < on.sum() < 6 and fit.dof == 40 - on.sum()
+    assert fit.success and 0 < on.sum() < 6 and int(fit.dof) == 40 - on.sum()
     assert_allclose(fit.reduced_chi_square, noise)
     assert_allclose(fit.covariance[on][:, on], noise * np.linalg.inv(A[:, on].T @ A[:, on]))
     assert not fit.std_error[~on].any() and "chi-square" in str(fit)
