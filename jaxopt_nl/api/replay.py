@@ -198,7 +198,7 @@ def _record(traced: Traced, sparse: bool) -> Replay:
         for value, own in zip(constants, fixed, strict=True)
     ]
     try:
-        shape = fingerprint(traced.program), traced.results
+        shape = fingerprint(traced.program), len(constants), traced.results
     except Incomparable:
         key = None
     else:

@@ -22,10 +22,33 @@ from jaxopt_nl.engine.problem import Kind, Problem
 from jaxopt_nl.engine.regularizer import Set
 from jaxopt_nl.linalg.dense import divide, max_abs
 from jaxopt_nl.linalg.operators import equilibrate
+from jaxopt_nl.optimality.centring import Centring
+from jaxopt_nl.optimality.criteria import relative_length
 from jaxopt_nl.optimality.expansion import Expansion, expand, with_curvature
-from jaxopt_nl.optimality.newton import RESOLUTION
+from jaxopt_nl.optimality.model import LocalModel
+from jaxopt_nl.optimality.newton import RESOLUTION, Correction, negligible_length
 
 _BIAS = 2.0**-8  # The share of the gradient beyond which its rounding calls for a second look.
+
+
+class FaceTest(NamedTuple):
+    """What the Newton step on a face says of that face.
+
+    Attributes:
+        gradient: ∇f after the step.
+        relaxed_gradient: ∇f after the part of it that lies along strong directions.
+        is_left: Whether the step, or that change in ∇f, leads off the face.
+        unsettled: Whether it does, or ∇f changes much.
+        in_doubt: Whether it does by more than the rounding of x, so that no derivative is known.
+        is_wrong: Whether it may do so by more than √tol of x, so that x is no solution.
+    """
+
+    gradient: Array
+    relaxed_gradient: Array
+    is_left: Array
+    unsettled: Array
+    in_doubt: Array
+    is_wrong: Array
 
 
 class Chart(NamedTuple):
@@ -48,13 +71,22 @@ class Chart(NamedTuple):
     stiffness: Array
 
     @classmethod
-    def at(cls, problem: Problem, x: Array, curvature: Array, known: Array) -> "Chart":
+    def at(
+        cls,
+        problem: Problem,
+        x: Array,
+        curvature: Array,
+        known: Array,
+        centring: Centring | None = None,
+    ) -> "Chart":
         """The chart of a point, where f has about this `curvature` in each unknown.
 
-        The gradient at the exact solution may be `known`; otherwise that is NaN.
+        The gradient at the exact solution may be `known`. If that is NaN, a `centring` removes what
+        the rounding of the free unknowns adds to the gradient at x.
         """
         terms, gradient = terms_of(problem), jax.grad(problem.objective)(x)
-        bias = lax.stop_gradient(jnp.where(jnp.isnan(known), 0.0, known - gradient))
+        guess = gradient if centring is None else centring.gradient(gradient)
+        bias = lax.stop_gradient(jnp.where(jnp.isnan(known), guess, known) - gradient)
         gradient += bias
         size, force = lax.stop_gradient((jnp.abs(x), jnp.abs(gradient)))
         # At a solution, force over size is the curvature of r or of its set.
@@ -110,16 +142,29 @@ class Chart(NamedTuple):
             found = found._replace(diagonal=jnp.where(found.diagonal > 0, self.stiffness, 0.0))
         return found._replace(terms=found.terms + force, work=force @ jnp.abs(x), coupled=coupled)
 
-    def refined_gradient(self, problem: Problem, step: Array) -> tuple[Array, Array]:
-        """∇f after a Newton step too short to take, and whether it differs much from `gradient`.
+    def test_face(
+        self, problem: Problem, model: LocalModel, step: Correction, centring: Centring
+    ) -> FaceTest:
+        """Whether the solution of the model, with its own multiplier, lies on this face.
 
-        Rounding x changes the gradient along strong directions by more than a weak multiplier.
+        The gradient at x cannot tell, since rounding x changes it along strong directions by more
+        than a weak multiplier.
         """
         at, product = with_curvature(problem, self.centre, no_duals(problem))
-        found, scale = at.gradient + product(self.tangent(step)), lax.rsqrt(self.stiffness)
-        return found, max_abs(scale * (found - self.gradient)) > _BIAS * max_abs(scale * found)
+        moves = jax.vmap(self.tangent)(jnp.stack([step.x, step.damped]))
+        found, relaxed = jax.vmap(lambda v: centring.gradient(at.gradient + product(v)))(moves)
+        x, change, scale = model.expansion.at.x, found - self.gradient, lax.rsqrt(self.stiffness)
+        left = self._is_left_by(problem, x, step.x - self.steps * change)
+        differs = max_abs(scale * change) > _BIAS * max_abs(scale * found)
+        terms = terms_of(problem)
+        far = jnp.abs(moves[0]) > jnp.sqrt(problem.tol) * terms.largest(jnp.abs(x))
+        far = jnp.any(far & terms.where(lambda _: True, problem.n))
+        # Where terms cancel, a small force that releases an entry can move it far.
+        wrong = left & (far | (differs & model.terms_cancel))
+        doubt = left & (relative_length(model, step) > negligible_length(model))
+        return FaceTest(found, relaxed, left, left | differs, doubt, wrong)
 
-    def is_left_by(self, problem: Problem, x: Array, step: Array) -> Array:
+    def _is_left_by(self, problem: Problem, x: Array, step: Array) -> Array:
         """Whether a short step from x meets a kink of p, beyond which the face is another."""
         terms, along = terms_of(problem), self.tangent(step)
         coupled = terms.where(lambda term: not term.separable, problem.n)
@@ -129,7 +174,16 @@ class Chart(NamedTuple):
         allowed = 8 * problem.eps * size + jnp.where(
             coupled, 4 * problem.n**0.5 * move * divide(move, size), 0.0
         )
-        return jnp.any(jnp.abs(self.point(problem, x + step)[0] - self.centre - along) > allowed)
+        bends = jnp.any(jnp.abs(self.point(problem, x + step)[0] - self.centre - along) > allowed)
+        if all(isinstance(term, Set) for term in terms.terms):
+            return bends
+        # The kink of a penalty can be too narrow for p to show. Its slope jumps there, so halfway
+        # it is far from the mean of those at the ends.
+        slope = jax.grad(lambda u: self.point(problem, u)[1])
+        first, middle, last = lax.map(slope, jnp.stack([x, x + step / 2, x + step]))
+        sizes = map(jnp.abs, (first + last - 2 * middle, last - first, first))
+        gap, change, size = (jnp.where(coupled, terms.largest(v), v) for v in sizes)
+        return bends | jnp.any(gap > change / 2 + problem.eps**0.25 * size)
 
     def bound_forces(self, problem: Problem, u: Array) -> Array:
         """The multiplier of each lower bound, less that of the upper: what raising both costs."""
@@ -157,15 +211,18 @@ class Chart(NamedTuple):
         return ~jnp.any(lost & shared & (terms.largest(jnp.abs(self.centre)) > 0))
 
 
-def curvatures(problem: Problem, x: Array) -> Array:
-    """The scale of f's curvature in each unknown, from a few products."""
-    return equilibrate(with_curvature(problem, x, no_duals(problem))[1], x)
+def curvatures(problem: Problem, x: Array) -> tuple[Array, Centring]:
+    """The scale of f's curvature in each unknown, and its centring, from a few products."""
+    product = with_curvature(problem, x, no_duals(problem))[1]
+    return equilibrate(product, x), Centring.none(problem).fitted(product)
 
 
-def descended(problem: Problem, x: Array, curvature: Array, known: Array) -> Array:
+def descended(
+    problem: Problem, x: Array, curvature: Array, known: Array, centring: Centring
+) -> Array:
     """x after a short proximal gradient step, which moves it onto a face that it is very near."""
     terms, gradient = terms_of(problem), jax.grad(problem.objective)(x)
-    gradient = jnp.where(jnp.isnan(known), gradient, known)
+    gradient = jnp.where(jnp.isnan(known), centring.gradient(gradient), known)
     steps = problem.eps**0.25 / terms.metric(curvature, x, gradient)
     return terms.proximal(x - steps * gradient, steps)[0]
 

@@ -15,13 +15,15 @@ from jaxopt_nl.engine.state import Best, Candidate, Findings, Verdict
 from jaxopt_nl.engine.status import Criterion, Status, is_any, stop_if
 from jaxopt_nl.linalg.control import select, while_loop, zeros_like_result
 from jaxopt_nl.optimality import criteria, kinks, ladder, newton, polish, rays
-from jaxopt_nl.optimality.chart import Chart, curvatures, descended
+from jaxopt_nl.optimality.centring import Centring
+from jaxopt_nl.optimality.chart import Chart, FaceTest, curvatures, descended
 from jaxopt_nl.optimality.criteria import Series
 from jaxopt_nl.optimality.expansion import expand, needs_no_transpose, restored
 from jaxopt_nl.optimality.model import LocalModel, is_factored
 
 _CORRECTIONS = {True: 24, False: 12}  # With and without a factor.
 _MOST_PRODUCTS = 20_000
+_LOOKS = 3  # At one point: with its own gradient, then with two corrections of that.
 
 
 class _Expanded(NamedTuple):
@@ -55,6 +57,7 @@ class _Round(NamedTuple):
     found: Errors  # At the point last examined, which is `at` once the rounds end.
     findings: Findings
     lower: Array | None  # A point where f is lower, if the criterion is `CURVATURE`.
+    looks: Array  # How often `at` has been examined, under a regularizer.
 
 
 class _StepTest(NamedTuple):
@@ -63,13 +66,13 @@ class _StepTest(NamedTuple):
     Attributes:
         going: Whether the step has led to a point that must be examined in turn.
         leaving: The unknowns that run off to infinity.
-        crosses: Whether the step leaves the face of a regularizer, so that the face is in doubt.
+        descends: Whether the step promises a fall that f can show, and f bears it out.
     """
 
     stationary: Array
     going: Array
     leaving: Array
-    crosses: Array
+    descends: Array
     series: Series
     at: FirstOrder
     found: Errors
@@ -87,15 +90,17 @@ def certify(problem: Problem, solver: Solver, candidate: Candidate) -> Verdict:
     blank = zeros_like_result(lambda: first_order.evaluate(problem, best.x, best.duals))
     at, going = blank._replace(x=best.x, duals=best.duals), candidate.wanted & ~unready
     found, findings = Errors(best.optimality, best.violation, error), Findings.none(problem)
+    centring = Centring.none(problem)
     if regularized := problem.regularizer is not None:
-        findings = findings._replace(chart=findings.chart.at[0].set(curvatures(problem, best.x)))
+        curvature, centring = curvatures(problem, best.x)
+        findings = findings._replace(chart=findings.chart.at[0].set(curvature))
     # A method for QPs alone has seen to their curvature.
     lower = None if solver.kinds == {Kind.QP} else best.x
     series = Series(jnp.int32(0), at.value + jnp.inf, at.value, jnp.int32(0))
-    _, series, at, found, findings, lower = while_loop(
+    _, series, at, found, findings, lower, _ = while_loop(
         lambda last: last.going,
-        lambda last: _examine(problem, is_factored(problem, solver), candidate, last),
-        _Round(going, series, at, found, findings, lower),
+        lambda last: _examine(problem, is_factored(problem, solver), centring, candidate, last),
+        _Round(going, series, at, found, findings, lower, jnp.int32(0)),
     )
     passes = going & is_any(findings.criterion, Criterion.NONE, Criterion.DEGENERATE)
     level = is_any(findings.criterion, Criterion.PLATEAU, Criterion.CONTRACTION)
@@ -114,22 +119,23 @@ def certify(problem: Problem, solver: Solver, candidate: Candidate) -> Verdict:
     return Verdict(status, moved, found_best, findings, lower)
 
 
-def _examine(problem: Problem, stored: bool, candidate: Candidate, last: _Round) -> _Round:
+def _examine(
+    problem: Problem, stored: bool, centring: Centring, candidate: Candidate, last: _Round
+) -> _Round:
     """Judge one point, and correct it if that is called for."""
-    site, convex = _visit(problem, stored, candidate, last), last.lower is None
+    site, convex = _visit(problem, stored, centring, candidate, last), last.lower is None
     model, running = site.model, is_any(candidate.status, Status.RUNNING)
     spent = last.series.number >= _CORRECTIONS[stored]
     limit = jnp.where(site.local, _most_products(model, candidate, site.found.overall), 0)
     step = newton.correction(model, limit, convex)
     unresolved = ladder.Unresolved.of(model, step, site.start, site.decrease, spent)
-    newton_test = _test_step(problem, candidate, site, step, unresolved, last, spent)
+    face = None if site.chart is None else site.chart.test_face(problem, model, step, centring)
+    newton_test = _test_step(problem, candidate, site, step, unresolved, last, spent, face)
+    scales, looks = last.findings.chart, last.looks
+    if face is not None:
+        newton_test, known, looks = _look_again(face, site, newton_test, last)
+        scales = jnp.stack([scales[0], known])
     stationary, going = newton_test.stationary, newton_test.going
-
-    scales = last.findings.chart
-    if site.chart is not None:  # A second round tests the face with the corrected multiplier.
-        gradient, differs = site.chart.refined_gradient(problem, step.x)
-        going |= stationary & differs & jnp.isnan(scales[1, 0])
-        scales = jnp.stack([scales[0], jnp.where(stationary, gradient, jnp.nan)])
 
     ends = site.local & ~going & (stationary | ~running)
     survey = ladder.Survey.none(model)
@@ -139,13 +145,31 @@ def _examine(problem: Problem, stored: bool, candidate: Candidate, last: _Round)
     if problem.is_piecewise:
         stuck = candidate.stagnant | is_any(candidate.status, Status.STALLED)
         on_kink = kinks.is_on_kink(model, stuck & ~going & ~stationary)
+    if face is not None:
+        survey = survey._replace(degenerate=survey.degenerate | face.in_doubt)
     criterion = _first_failure(site, step, newton_test, survey, on_kink)
     unknowns = (ends & (unresolved.insensitive | unresolved.flat)) | survey.plateau
     unknowns = jnp.where(is_any(criterion, Criterion.CONTRACTION), newton_test.leaving, unknowns)
     findings = Findings.of(model.problem, criterion, unknowns, step.face.free, step.face.active)
     lower = None if convex else site.restore(model.expansion.at._replace(x=survey.x)).x
     point = newton_test.series, newton_test.at, newton_test.found
-    return _Round(going, *point, findings._replace(chart=scales), lower)
+    return _Round(going, *point, findings._replace(chart=scales), lower, looks)
+
+
+def _look_again(
+    face: FaceTest, site: _Expanded, test: _StepTest, last: _Round
+) -> tuple[_StepTest, Array, Array]:
+    """Go back to the same point while its multiplier is unsettled, since that decides its face.
+
+    The first gradient may have put x on a wrong face, whose weak directions would mislead. So the
+    strong ones alone correct it then. Returns the test, the next multiplier, and the looks so far.
+    """
+    again = site.local & face.unsettled & ~test.descends & (last.looks + 1 < _LOOKS)
+    known = jnp.where(face.is_left & (last.looks == 0), face.relaxed_gradient, face.gradient)
+    final = jnp.where(face.is_left, last.findings.chart[1], face.gradient)
+    known = jnp.where(again, known, jnp.where(test.stationary, final, jnp.nan))
+    back = test._replace(going=again, series=last.series, at=last.at, found=last.found)
+    return select(again, back, test), known, jnp.where(again, last.looks + 1, 0)
 
 
 def _test_step(
@@ -156,6 +180,7 @@ def _test_step(
     unresolved: ladder.Unresolved,
     last: _Round,
     spent: Array,
+    face: FaceTest | None,
 ) -> _StepTest:
     """A point is stationary by a short step, by a series that converges, or by a step of noise."""
     model, decrease, units = site.model, site.decrease, site.model.expansion.units
@@ -163,20 +188,16 @@ def _test_step(
     short = criteria.step_is_short(model, step, gain)
     negligible = criteria.gain_is_negligible(model, gain, decrease)
     noise = criteria.step_is_noise(model, step, gain)
-    crosses = repeats = jnp.asarray(False)
-    if site.chart is not None:
-        crosses = ~short & site.chart.is_left_by(problem, model.expansion.at.x, step.x)
-        noise &= ~crosses  # Such a step fails by a kink, and not by rounding.
-        # A second look at a stationary point moves it a little, and need only find nothing new.
-        repeats = negligible & ~jnp.isnan(last.findings.chart[1, 0])
     explained = (tolerable & negligible) | noise
+    if face is not None:  # A step off the face fails by a kink, and not by rounding.
+        explained, tolerable = explained & ~face.is_wrong, tolerable & ~face.is_wrong
 
     sizes = jnp.abs(candidate.best.x / (1.0 if units is None else units.x))
     strides = step.x / jnp.maximum(sizes, model.sizes(site.start))
     series, shrinks = last.series.after(model, step, gain, strides, explained)
     short &= criteria.is_balanced(model, decrease, series)
     summed = spent & criteria.series_is_summed(model, step, gain, decrease, site.start)
-    converged = repeats | (tolerable & (short | (summed & criteria.steps_contract(model, series))))
+    converged = tolerable & (short | (summed & criteria.steps_contract(model, series)))
 
     # The model of an unknown that f does not feel is good for no more than that unknown's size.
     unfelt = jnp.any(unresolved.insensitive & (jnp.abs(step.x) > model.sizes(model.expansion.at.x)))
@@ -186,9 +207,8 @@ def _test_step(
     helps, end = polish.search(model, step, gain, trying, stationarity)
     moves, confirmed = helps & ~spent & candidate.movable, jnp.asarray(False)
     at, found = select(moves, site.restore(end), site.at), site.found
-    if site.chart is not None:
-        at, found = select(repeats, (last.at, last.found), (at, found))
-    elif units is None and model.is_stored and not problem.constrained:  # A frame costs most here.
+    if face is None and units is None and model.is_stored and not problem.constrained:
+        # A frame costs most here.
         confirmed = moves & tolerable & criteria.step_is_confirmed(model, step, gain, end)
         found = select(confirmed, first_order.measure(problem, end), found)
 
@@ -196,17 +216,21 @@ def _test_step(
     leaving &= helps & criteria.leaving_unknowns(model, series, strides)
     series = series._replace(number=series.number + moves.astype(jnp.int32))
     stationary = converged | confirmed | (explained & ~helps)
-    return _StepTest(stationary, moves & ~confirmed, leaving, crosses, series, at, found)
+    descends = moves & ~negligible
+    return _StepTest(stationary, moves & ~confirmed, leaving, descends, series, at, found)
 
 
-def _visit(problem: Problem, stored: bool, candidate: Candidate, last: _Round) -> _Expanded:
+def _visit(
+    problem: Problem, stored: bool, centring: Centring, candidate: Candidate, last: _Round
+) -> _Expanded:
     x, origin, scales, chart = last.at.x, candidate.origin, last.findings.chart, None
     restore: Callable[[FirstOrder], FirstOrder]
     if problem.regularizer is None:
         expansion, shown = expand(problem, x, last.at.duals, stored), jnp.asarray(True)
         restore = functools.partial(restored, problem, expansion.units)
     else:
-        chart = Chart.at(problem, x := descended(problem, x, *scales), *scales)
+        x = descended(problem, x, scales[0], scales[1], centring)
+        chart = Chart.at(problem, x, scales[0], scales[1], centring)
         expansion, shown = chart.expand(problem, x, stored), chart.shows_face(problem, scales[0])
         restore, problem = functools.partial(_charted, problem, chart), expansion.problem
     model, value, units = LocalModel.of(expansion), expansion.at.value, expansion.units
@@ -247,7 +271,7 @@ def _first_failure(
         (~resolved, Criterion.RESOLUTION),
         (jnp.any(test.leaving), Criterion.CONTRACTION),
         (~stationary, Criterion.STEP),
-        (survey.degenerate | test.crosses, Criterion.DEGENERATE),
+        (survey.degenerate, Criterion.DEGENERATE),
         (True, Criterion.NONE),
     )
 

@@ -291,7 +291,7 @@ def test_certify_gives_a_lasso_from_elsewhere_its_derivative():
 
 
 @pytest.mark.thorough
-def test_the_other_doors_and_options():
+def test_the_other_calls_and_options():
     A, b = regression(20, 5)
     cost, term = lambda x: (jnp.sum((A @ x - b) ** 2) / 2, x[0]), prox.l1(3.0)
     options = dict(regularizer=term, has_aux=True)

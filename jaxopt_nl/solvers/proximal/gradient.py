@@ -7,11 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.engine.composite import terms_of
+from jaxopt_nl.engine.first_order import no_duals
 from jaxopt_nl.engine.problem import Kind, Problem
 from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.status import Status, stop_if
 from jaxopt_nl.linalg.control import rarely
-from jaxopt_nl.optimality.chart import curvatures
+from jaxopt_nl.linalg.operators import equilibrate
+from jaxopt_nl.optimality.centring import Centring
+from jaxopt_nl.optimality.expansion import with_curvature
 from jaxopt_nl.parts.proximal.accelerated import (
     Momentum,
     Sample,
@@ -22,9 +25,10 @@ from jaxopt_nl.parts.proximal.accelerated import (
 
 
 class ProximalGradientState(NamedTuple):
-    """The momentum, the diagonal metric of its steps, and the number of ticks."""
+    """The momentum, the centring and the diagonal metric of its steps, and the number of ticks."""
 
     momentum: Momentum
+    centring: Centring
     metric: Array
     ticks: Array
 
@@ -40,7 +44,7 @@ class ProximalGradient(Solver):
     Attributes:
         accelerated: Whether to use momentum. Without it this is ISTA, or projected gradient.
         scaling: Whether each unknown gets a step of its own, from a few Hessian products, so that
-            their units matter little.
+            their units matter little, and so do the means of columns beside a free intercept.
 
     Examples:
         >>> z, term, solver = jnp.array([3.0, 0.5]), nl.prox.l1(), nl.ProximalGradient()
@@ -58,23 +62,43 @@ class ProximalGradient(Solver):
         return 20_000
 
     def init(self, problem: Problem, start: Start) -> ProximalGradientState:
-        return ProximalGradientState(Momentum.at(start.x), jnp.ones_like(start.x), jnp.int32(0))
+        momentum, metric = Momentum.at(start.x), jnp.ones_like(start.x)
+        return ProximalGradientState(momentum, Centring.none(problem), metric, jnp.int32(0))
 
     def tick(
         self, problem: Problem, state: ProximalGradientState
     ) -> tuple[ProximalGradientState, Report]:
-        terms, (momentum, metric, ticks) = terms_of(problem), state
+        terms, (momentum, centring, metric, ticks) = terms_of(problem), state
         x, value, gradient = problem.evaluate(momentum.trial)[:3]
-        sample = Sample(x, value, terms.value(x), gradient)
+
+        def measured(_: tuple[Centring, Array]) -> tuple[Centring, Array]:
+            product = with_curvature(problem, x, no_duals(problem))[1]
+            found = centring.fitted(product)
+            curvature = equilibrate(found.hessian(product), x)
+            return found, terms.metric(curvature, x, found.gradient(gradient))
+
         if self.scaling:
             # The curvature changes on the way, so it is measured at the ticks 0, 16, 64, 256, ...
             due = (ticks & (ticks - 1) == 0) & (ticks & 0x2AAAAAAF == 0) & jnp.isfinite(value)
-            metric = rarely(
-                due, lambda _: terms.metric(curvatures(problem, x), x, gradient), metric
-            )
+            centring, metric = rarely(due, measured, (centring, metric))
+        sample = Sample(x, value, terms.value(x), centring.gradient(gradient))
+        momentum = _converted(momentum, centring, x, 1.0)
         momentum, kept = advance(terms, momentum, sample, metric, problem.eps, self.accelerated)
         base, steps = momentum.base.x, momentum.steps
         stalled = is_rounding(momentum.trial - base, base, steps, problem.eps / 8)
         seen = reported(problem, sample, momentum.point, steps)
         report = Report(seen, kept, stop_if((stalled, Status.STALLED)))
-        return ProximalGradientState(momentum, metric, ticks + 1), report
+        momentum = _converted(momentum, centring, x, -1.0)
+        return ProximalGradientState(momentum, centring, metric, ticks + 1), report
+
+
+def _converted(momentum: Momentum, centring: Centring, x: Array, sign: float) -> Momentum:
+    """Its points in the centred coordinates that agree at x; with a `sign` of -1, back again."""
+    trial, point, base = (
+        y - sign * centring.induced(y - x)
+        for y in (momentum.trial, momentum.point, momentum.base.x)
+    )
+    sample = momentum.base._replace(
+        x=base, gradient=centring.gradient(momentum.base.gradient, sign)
+    )
+    return momentum._replace(trial=trial, point=point, base=sample)

@@ -3,16 +3,19 @@
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.engine.composite import terms_of
+from jaxopt_nl.engine.first_order import no_duals
 from jaxopt_nl.engine.problem import Kind, Point, Problem
 from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.status import Status, is_any, stop_if
 from jaxopt_nl.linalg.control import rarely, select
-from jaxopt_nl.linalg.dense import diagonal, divide, max_abs
-from jaxopt_nl.optimality.expansion import finite
+from jaxopt_nl.linalg.dense import diagonal, divide, max_abs, norm
+from jaxopt_nl.optimality.centring import Centring
+from jaxopt_nl.optimality.expansion import finite, with_curvature
 from jaxopt_nl.parts.proximal.accelerated import Sample, is_rounding, reported
 from jaxopt_nl.parts.proximal.subproblem import minimize_model
 from jaxopt_nl.solvers.proximal.gradient import ProximalGradient, ProximalGradientState
@@ -22,8 +25,9 @@ _MISFIT = 2.0**-10  # Of the change in the gradient, up to which the Hessian is 
 
 
 class _Model(NamedTuple):
-    """The Hessian, and the scale of its curvature in each unknown."""
+    """The Hessian for centred steps, and the scale of its curvature in each unknown."""
 
+    centring: Centring
     hessian: Array
     curvature: Array
 
@@ -88,7 +92,7 @@ class ProximalNewton(Solver):
     def init(self, problem: Problem, start: Start) -> _State:
         x, n, zero = start.x, problem.n, jnp.zeros((), problem.dtype)
         problem.require_dense(max(n, problem.m_residual), n, self, "ProximalGradient")
-        model = _Model(jnp.zeros((n, n), x.dtype), jnp.zeros_like(x))
+        model = _Model(Centring.none(problem), jnp.zeros((n, n), x.dtype), jnp.zeros_like(x))
         at = Sample(x, zero, zero, jnp.zeros_like(x))
         opening = ProximalGradient().init(problem, start) if self._gradient_steps(problem) else None
         return _State(opening, _Newton(at, model, jnp.asarray(True), zero, zero + jnp.inf))
@@ -127,6 +131,8 @@ def _newton_step(problem: Problem, state: _Newton) -> tuple[_Newton, Report]:
     """Minimize the model, and judge the point that this gives. The first step only evaluates."""
     terms, eps, old, first = terms_of(problem), problem.eps, state.at, jnp.isinf(state.error)
     model = rarely(state.outdated & ~first, lambda m: _model(problem, old.x, m), state.model)
+    centring = model.centring
+    old = old._replace(gradient=centring.gradient(old.gradient))
     metric = terms.metric(model.curvature, old.x, old.gradient)
 
     def proposal(_: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -134,17 +140,19 @@ def _newton_step(problem: Problem, state: _Newton) -> tuple[_Newton, Report]:
         return minimize_model(terms, old.x, old.gradient, damped, (1 + state.damping) * metric, eps)
 
     x, penalty = rarely(~first, proposal, (old.x, terms.value(old.x)))
-    _, value, gradient = problem.evaluate(x)[:3]
-    new = Sample(x, value, penalty, gradient)
+    move = x - old.x
+    x += centring.induced(move)
+    _, value, plain = problem.evaluate(x)[:3]
+    new = Sample(x, value, penalty, gradient := centring.gradient(plain))
     steps = 1 / terms.metric(model.curvature, x, gradient)
     point = terms.proximal(x - steps * gradient, steps)[0]
     error = max_abs((x - point) / jnp.sqrt(steps))
 
-    move = x - old.x
     change, length = model.hessian @ move, (metric * move) @ move
     promise = old.penalty - penalty - move @ (old.gradient + change / 2)
     fall = old.value - value + old.penalty - penalty
     noise = 8 * eps * (abs(old.value) + abs(old.penalty) + abs(old.gradient) @ abs(old.x))
+    noise += eps * jnp.sqrt(abs(old.value)) * norm(jnp.sqrt(model.curvature) * old.x)
     # Where f is too coarse to judge a step, the gradient does.
     blurred = (jnp.abs(promise) <= noise) & (-fall <= 4 * noise)
     falls = (promise > 0) & (fall >= 0.1 * promise)
@@ -154,7 +162,8 @@ def _newton_step(problem: Problem, state: _Newton) -> tuple[_Newton, Report]:
     damping = _damping(state.damping, kept, promise, fall, length)
     misfit = max_abs((gradient - old.gradient - change) * jnp.sqrt(steps))
     outdated = first | (kept & (misfit > _MISFIT * max_abs(change * jnp.sqrt(steps))))
-    at, error = select(kept, (new, jnp.nan_to_num(error)), (old, state.error))
+    at = select(kept, new._replace(gradient=plain), state.at)
+    error = jnp.where(kept, jnp.nan_to_num(error), state.error)
     following = _Newton(at, model, outdated, jnp.where(first, 0.0, damping), error)
     seen = reported(problem, new, point, steps)
     return following, Report(seen, kept, stop_if((stalled & ~first, Status.STALLED)))
@@ -164,14 +173,20 @@ def _model(problem: Problem, x: Array, last: _Model) -> _Model:
     """The scale of an unknown falls slowly, so that a step cannot run off where f levels out."""
     if problem.has_residual:
         jacobian = problem.linearize(x).jacobian
-        hessian = finite(jacobian.T @ jacobian)
+        centring = last.centring.fitted(lambda v: (jacobian @ v) @ jacobian)
+        centred = jax.vmap(centring.gradient)(jacobian)
+        hessian = finite(centred.T @ centred)
     else:
-        gradient = lambda x: problem.evaluate(x).gradient  # noqa: E731
+        centring = last.centring.fitted(with_curvature(problem, x, no_duals(problem))[1])
+
+        def gradient(y: Array) -> Array:
+            return centring.gradient(problem.evaluate(y + centring.induced(y - x)).gradient)
+
         hessian = finite(value_and_jacobian(gradient, x, problem.n)[1])
     # This is the diagonal if the matrix is semidefinite, and is not zero at a saddle like xy.
     sizes = jnp.abs(hessian)
     coupled = jnp.max(sizes * divide(sizes, jnp.maximum(diagonal(sizes)[:, None], sizes)), axis=0)
-    return _Model(hessian, jnp.maximum(coupled, last.curvature / 4))
+    return _Model(centring, hessian, jnp.maximum(coupled, last.curvature / 4))
 
 
 def _damping(damping: Array, kept: Array, promise: Array, fall: Array, length: Array) -> Array:

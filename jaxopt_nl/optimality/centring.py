@@ -1,0 +1,70 @@
+"""Letting the unknowns that have no term follow those that do, as if the columns were centred.
+
+A column with a large mean is nearly that of the intercept, so f is a narrow valley. A step e is
+therefore taken as Te, in which the free unknowns F also move by -H_FF⁻¹H_FR e_R. That leaves r as
+it is, and the Hessian T'HT has the Schur complement of H_FF in place of the valley.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_nl.engine.problem import Problem
+from jaxopt_nl.linalg.dense import diagonal
+from jaxopt_nl.linalg.inverse import inverse_factor
+from jaxopt_nl.linalg.krylov import Operator
+
+_MOST_FREE = 32  # Each costs a Hessian product and a vector.
+
+
+class Centring(NamedTuple):
+    """T = I - E'K.
+
+    Attributes:
+        picks: E, whose rows pick the unknowns that follow.
+        follows: K, which is zero in their columns.
+    """
+
+    picks: Array
+    follows: Array
+
+    @classmethod
+    def none(cls, problem: Problem) -> "Centring":
+        """The identity."""
+        free = np.zeros(0, int)
+        if problem.regularizer is not None:
+            free = np.flatnonzero(~problem.regularizer.where(lambda _: True, problem.n))
+        rows = jnp.asarray(free if free.size <= _MOST_FREE else free[:0], jnp.int32)
+        picks = rows[:, None] == jnp.arange(problem.n, dtype=jnp.int32)[None]
+        if problem.bounded:
+            picks &= (jnp.isinf(problem.lower) & jnp.isinf(problem.upper))[None]
+        return cls(picks.astype(problem.dtype), jnp.zeros(picks.shape, problem.dtype))
+
+    def fitted(self, product: Operator) -> "Centring":
+        """For the Hessian with these products. Unless H_FF is semidefinite, it is the identity."""
+        if not len(self.picks):
+            return self
+        rows = jax.vmap(product)(self.picks)
+        block, eps = rows @ self.picks.T, float(jnp.finfo(rows.dtype).eps)
+        scale = jnp.where(diagonal(block) > 0, lax.rsqrt(diagonal(block)), 0.0)
+        shift = eps**0.75 * jnp.eye(len(block), dtype=block.dtype)
+        half = inverse_factor(scale[:, None] * block * scale[None] + shift) * scale[None]
+        follows = half.T @ (half @ rows) * (1 - jnp.sum(self.picks, axis=0))[None]
+        return self._replace(follows=jnp.where(jnp.all(jnp.isfinite(follows)), follows, 0.0))
+
+    def induced(self, step: Array) -> Array:
+        """Te - e."""
+        return -(self.follows @ step) @ self.picks if len(self.picks) else jnp.zeros_like(step)
+
+    def gradient(self, gradient: Array, sign: float = 1.0) -> Array:
+        """T'g; with a `sign` of -1, the g that has this T'g."""
+        if not len(self.picks):
+            return gradient
+        return gradient - sign * (self.picks @ gradient) @ self.follows
+
+    def hessian(self, product: Operator) -> Operator:
+        """Products with T'HT. Made in this order, they keep what H itself would round away."""
+        return lambda step: self.gradient(product(step + self.induced(step)))

@@ -1,0 +1,105 @@
+"""Columns whose means are far larger than their spreads, in float32."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxopt_nl as nl
+
+M, N, MEMBERS = 60, 12, 64
+thorough = pytest.mark.thorough
+
+
+def draw(offset):
+    rng = np.random.default_rng(int(offset))
+    Z = rng.normal(size=(MEMBERS, M, N)) + 0.5 * rng.normal(size=(MEMBERS, M, 1))
+    w = rng.normal(size=(MEMBERS, N, 1)) * (rng.random((MEMBERS, N, 1)) < 0.4)
+    b = (Z @ w)[..., 0] + 0.5 * rng.normal(size=(MEMBERS, M))
+    weights = abs(b[:, None] @ Z).max((1, 2)) * 10 ** rng.uniform(-2, -0.5, MEMBERS)
+    return [np.float32(v) for v in (Z + offset * rng.uniform(0.2, 1, (MEMBERS, 1, N)), b, weights)]
+
+
+def lassos(intercept, solver):
+    def fit(A, b, weight):
+        start = {"w": np.zeros(N, np.float32)} | ({"level": np.float32(0)} if intercept else {})
+        residual = lambda p: A @ p["w"] + p.get("level", 0) - b
+        terms = {"w": nl.prox.l1(weight)}
+        found = nl.least_squares(residual, start, regularizer=terms, solver=solver)
+        return found.x["w"], found.success
+
+    def with_slope(A, b, weight):
+        return jax.jvp(lambda t: fit(A, b, t), (weight,), (jnp.ones_like(weight),), has_aux=True)
+
+    return jax.jit(jax.vmap(with_slope))
+
+
+def check(A, b, weight, w, slope, intercept):
+    """The signs must be those of the solution at a weight within 1% of this one."""
+    A, b, on = np.float64(A), np.float64(b), w != 0
+    A, b = (A - A.mean(0), b - b.mean()) if intercept else (A, b)
+    Q, R = np.linalg.qr(A[:, on])
+    rate = -np.linalg.solve(R, np.linalg.solve(R.T, np.sign(w[on])))
+    exact = np.linalg.solve(R, Q.T @ b) + weight * rate
+    assert abs(w[on] - exact).max() < 3e-3 * abs(exact).max()
+    if not np.isnan(slope).any():
+        assert (exact * np.sign(w[on]) > -0.01 * weight * abs(rate)).all()
+        assert abs(A.T @ (b - A[:, on] @ exact)).max() < 1.01 * weight
+        assert abs(slope[on] - rate).max() < 0.03 * abs(rate).max() and not slope[~on].any()
+
+
+@pytest.mark.parametrize("solver", [None, pytest.param(nl.ProximalGradient(), marks=thorough)])
+def test_beside_a_free_intercept_they_are_as_good_as_centred(solver):
+    solve = lassos(True, solver)
+    for offset in (300, 3000):
+        w, slopes, success = map(np.asarray, solve(*(data := draw(offset))))
+        assert (success & np.isfinite(slopes).all(1)).mean() > 0.95
+        for member in np.flatnonzero(success):
+            check(*(v[member] for v in (*data, w, slopes)), intercept=True)
+
+
+@thorough
+def test_without_one_no_success_is_on_a_wrong_face():
+    solve = lassos(False, None)
+    for offset, share in ((300, 0.95), (1000, 0.8), (3000, 0.2)):
+        w, slopes, success = map(np.asarray, solve(*(data := draw(offset))))
+        assert success.mean() > share
+        for member in np.flatnonzero(success):
+            check(*(v[member] for v in (*data, w, slopes)), intercept=False)
+
+
+@thorough
+def test_a_step_across_a_narrow_kink_is_not_certified():
+    """The point has one tiny entry too many, by far less than the rounding of f can show."""
+    A, b, weights = (v[0] for v in draw(1000))
+    residual = lambda p: A @ p["w"] + p["level"] - b
+    options = dict(regularizer={"w": nl.prox.l1(weights)})
+    start = {"w": np.zeros(N, np.float32), "level": np.float32(0)}
+    right = nl.least_squares(residual, start, **options).x
+    spare = int(np.flatnonzero(right["w"] == 0)[0])
+    wrong = {
+        "w": right["w"].at[spare].set(1e-5),
+        "level": right["level"] - 1e-5 * A[:, spare].mean(),
+    }
+    found = nl.certify(nl.least_squares, residual, wrong, **options)
+    assert nl.certify(nl.least_squares, residual, right, **options).success
+    assert (
+        not found.success
+        or found.x["w"][spare] == 0
+        or found.diagnosis.criterion == nl.Criterion.DEGENERATE
+    )
+
+
+@thorough
+def test_a_large_raw_problem_takes_few_gradient_steps():
+    rng = np.random.default_rng(0)
+    Z = rng.normal(size=(200, 1200))
+    b, A = Z[:, :5].sum(1) + 0.3 * rng.normal(size=200), Z + rng.uniform(100, 2000, 1200)
+
+    def fit(A):
+        start, terms = {"w": np.zeros(1200), "level": 0.0}, {"w": nl.prox.l1(20.0)}
+        return nl.least_squares(lambda p: A @ p["w"] + p["level"] - b, start, regularizer=terms)
+
+    raw, centred = fit(A), fit(Z)
+    assert raw.success and centred.success and raw.steps < 2 * centred.steps < 400
+    np.testing.assert_allclose(raw.x["w"], centred.x["w"], atol=1e-6)
