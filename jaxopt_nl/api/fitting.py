@@ -64,10 +64,8 @@ def fit_traced(call: Call) -> Fitted:
         if not by_hessian:
             return covariance.of_fit(problem, x, solution.success, estimated)
         terms = _terms if call.estimator is Estimator.SANDWICH else None
-        duals, scales = _duals(problem, solution), outcome.findings.chart
-        return covariance.of_objective(
-            problem, x, duals, solution.success, estimated, terms, scales
-        )
+        duals, chart = _duals(problem, solution), outcome.findings.chart
+        return covariance.of_objective(problem, x, duals, solution.success, estimated, terms, chart)
 
     with jax.default_matmul_precision("highest"):
         found = call_as_kernel("covariance", uncertainty)

@@ -13,6 +13,8 @@ from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.engine.regularizer import Box, Regularizer, clip
 from jaxopt_nl.linalg.dense import divide
 
+_MOST_FOLLOWERS = 32  # Each costs a Hessian product and a vector.
+
 
 class Part(NamedTuple):
     """Where the array of one term lies in the flat vector.
@@ -117,6 +119,11 @@ class Composite:
             for start, stop in part.spans:
                 chosen[start:stop] = test(term)
         return chosen
+
+    def followers(self, n: int) -> np.ndarray:
+        """The indices of the entries without a term, if they are few enough to centre on."""
+        free = np.flatnonzero(~self.where(lambda _: True, n)).astype(np.int32)
+        return free if self.terms and free.size <= _MOST_FOLLOWERS else free[:0]
 
     def _arguments(self, part: Part, z: Array, steps: Array) -> tuple[Array, Array, Box]:
         box = None

@@ -31,6 +31,20 @@ class Best(NamedTuple):
         return cls(at.x, at.value, found.optimality, found.violation, at.duals, force)
 
 
+class ChartData(NamedTuple):
+    """What, beside the point, fixes the chart of a regularized problem.
+
+    Attributes:
+        follows: How the unknowns without a term follow the others; see `Centring`.
+        curvature: The scale of f's curvature in each unknown, once they do.
+        gradient: ∇f at the exact solution, likewise, or NaN if it is not known.
+    """
+
+    follows: Array
+    curvature: Array
+    gradient: Array
+
+
 class Findings(NamedTuple):
     """What certifying has said of the last candidate.
 
@@ -38,22 +52,25 @@ class Findings(NamedTuple):
         criterion: The one that failed.
         unknowns: Those that it concerns, or that a flat direction moves.
         face_mask: Which unknowns no bound holds, then which rows hold. Empty without inequalities.
-        chart: Under a regularizer, two rows: the scale of f's curvature in each unknown, and the
-            gradient at the exact solution, or NaN. Otherwise they are empty.
+        chart: None without a regularizer.
     """
 
     criterion: Array
     unknowns: Array
     face_mask: Array
-    chart: Array
+    chart: ChartData | None
 
     @classmethod
     def of(cls, problem: Problem, criterion: Array, unknowns: Array, *face: Array) -> "Findings":
         """The findings, with the two parts of `face_mask`."""
-        mask, regularized = jnp.concatenate(face), problem.regularizer is not None
-        mask = mask if (problem.bounded or problem.m_ineq) and not regularized else mask[:0]
-        chart = jnp.full((2, problem.n * regularized), jnp.nan, problem.dtype)
-        return cls(criterion, unknowns, mask, chart)
+        mask, n = jnp.concatenate(face), problem.n
+        if problem.regularizer is None:
+            return cls(
+                criterion, unknowns, mask if problem.bounded or problem.m_ineq else mask[:0], None
+            )
+        follows = jnp.zeros((problem.regularizer.followers(n).size, n), problem.dtype)
+        unknown = jnp.full(n, jnp.nan, problem.dtype)
+        return cls(criterion, unknowns, mask[:0], ChartData(follows, unknown, unknown))
 
     @classmethod
     def none(cls, problem: Problem) -> "Findings":

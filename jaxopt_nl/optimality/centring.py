@@ -9,15 +9,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from jaxopt_nl.engine.composite import terms_of
 from jaxopt_nl.engine.problem import Problem
 from jaxopt_nl.linalg.dense import diagonal
 from jaxopt_nl.linalg.inverse import inverse_factor
 from jaxopt_nl.linalg.krylov import Operator
-
-_MOST_FREE = 32  # Each costs a Hessian product and a vector.
 
 
 class Centring(NamedTuple):
@@ -34,10 +32,7 @@ class Centring(NamedTuple):
     @classmethod
     def none(cls, problem: Problem) -> "Centring":
         """The identity."""
-        free = np.zeros(0, int)
-        if problem.regularizer is not None:
-            free = np.flatnonzero(~problem.regularizer.where(lambda _: True, problem.n))
-        rows = jnp.asarray(free if free.size <= _MOST_FREE else free[:0], jnp.int32)
+        rows = terms_of(problem).followers(problem.n)
         picks = rows[:, None] == jnp.arange(problem.n, dtype=jnp.int32)[None]
         if problem.bounded:
             picks &= (jnp.isinf(problem.lower) & jnp.isinf(problem.upper))[None]
@@ -55,9 +50,11 @@ class Centring(NamedTuple):
         follows = half.T @ (half @ rows) * (1 - jnp.sum(self.picks, axis=0))[None]
         return self._replace(follows=jnp.where(jnp.all(jnp.isfinite(follows)), follows, 0.0))
 
-    def induced(self, step: Array) -> Array:
-        """Te - e."""
-        return -(self.follows @ step) @ self.picks if len(self.picks) else jnp.zeros_like(step)
+    def point(self, u: Array, origin: Array | float = 0.0, sign: float = 1.0) -> Array:
+        """origin + T(u - origin); with a `sign` of -1, the u that has this image."""
+        if not len(self.picks):
+            return u
+        return u - sign * (self.follows @ (u - origin)) @ self.picks
 
     def gradient(self, gradient: Array, sign: float = 1.0) -> Array:
         """T'g; with a `sign` of -1, the g that has this T'g."""
@@ -67,4 +64,4 @@ class Centring(NamedTuple):
 
     def hessian(self, product: Operator) -> Operator:
         """Products with T'HT. Made in this order, they keep what H itself would round away."""
-        return lambda step: self.gradient(product(step + self.induced(step)))
+        return lambda step: self.gradient(product(self.point(step)))

@@ -20,6 +20,7 @@ from jaxopt_nl.engine.first_order import no_duals
 from jaxopt_nl.engine.losses import Named
 from jaxopt_nl.engine.problem import Kind, Problem
 from jaxopt_nl.engine.regularizer import Set
+from jaxopt_nl.engine.state import ChartData
 from jaxopt_nl.linalg.dense import divide, max_abs
 from jaxopt_nl.linalg.operators import equilibrate
 from jaxopt_nl.optimality.centring import Centring
@@ -61,6 +62,7 @@ class Chart(NamedTuple):
         centre: p(x).
         tangent: The derivative P of p at x. (I - P)² picks out the directions across the face.
         stiffness: The curvature that those are given, for each entry.
+        centring: f is evaluated where this takes p(u), and `gradient` is in its coordinates.
     """
 
     gradient: Array
@@ -69,24 +71,15 @@ class Chart(NamedTuple):
     centre: Array
     tangent: Any
     stiffness: Array
+    centring: Centring
 
     @classmethod
-    def at(
-        cls,
-        problem: Problem,
-        x: Array,
-        curvature: Array,
-        known: Array,
-        centring: Centring | None = None,
-    ) -> "Chart":
-        """The chart of a point, where f has about this `curvature` in each unknown.
-
-        The gradient at the exact solution may be `known`. If that is NaN, a `centring` removes what
-        the rounding of the free unknowns adds to the gradient at x.
-        """
-        terms, gradient = terms_of(problem), jax.grad(problem.objective)(x)
-        guess = gradient if centring is None else centring.gradient(gradient)
-        bias = lax.stop_gradient(jnp.where(jnp.isnan(known), guess, known) - gradient)
+    def at(cls, problem: Problem, x: Array, data: ChartData) -> "Chart":
+        """The chart of a point."""
+        terms, (follows, curvature, known) = terms_of(problem), data
+        centring = Centring.none(problem)._replace(follows=follows)
+        gradient = centring.gradient(jax.grad(problem.objective)(x))
+        bias = lax.stop_gradient(jnp.where(jnp.isnan(known), 0.0, known - gradient))
         gradient += bias
         size, force = lax.stop_gradient((jnp.abs(x), jnp.abs(gradient)))
         # At a solution, force over size is the curvature of r or of its set.
@@ -103,11 +96,19 @@ class Chart(NamedTuple):
         inverse = jnp.where(longer, inverse, stiffness)
         steps = problem.eps**0.25 / terms.admissible(inverse)
         centre, tangent = jax.linearize(lambda u: terms.proximal(u - steps * gradient, steps)[0], x)
-        return cls(gradient, bias, steps, centre, tangent, stiffness)
+        return cls(gradient, bias, steps, centre, tangent, stiffness, centring)
 
     def point(self, problem: Problem, u: Array) -> tuple[Array, Array]:
         """p(u), and r there."""
         return terms_of(problem).proximal(u - self.steps * self.gradient, self.steps)
+
+    def unknowns(self, p: Array) -> Array:
+        """The x that a value of p stands for."""
+        return self.centring.point(p, self.centre)
+
+    def along(self, move: Array) -> Array:
+        """The change in x for a move in u."""
+        return self.centring.point(self.tangent(move))
 
     def across(self, move: Array) -> Array:
         """The part of a move that leaves the face."""
@@ -142,17 +143,15 @@ class Chart(NamedTuple):
             found = found._replace(diagonal=jnp.where(found.diagonal > 0, self.stiffness, 0.0))
         return found._replace(terms=found.terms + force, work=force @ jnp.abs(x), coupled=coupled)
 
-    def test_face(
-        self, problem: Problem, model: LocalModel, step: Correction, centring: Centring
-    ) -> FaceTest:
+    def test_face(self, problem: Problem, model: LocalModel, step: Correction) -> FaceTest:
         """Whether the solution of the model, with its own multiplier, lies on this face.
 
         The gradient at x cannot tell, since rounding x changes it along strong directions by more
         than a weak multiplier.
         """
         at, product = with_curvature(problem, self.centre, no_duals(problem))
-        moves = jax.vmap(self.tangent)(jnp.stack([step.x, step.damped]))
-        found, relaxed = jax.vmap(lambda v: centring.gradient(at.gradient + product(v)))(moves)
+        moves = jax.vmap(self.along)(jnp.stack([step.x, step.damped]))
+        found, relaxed = jax.vmap(lambda v: self.centring.gradient(at.gradient + product(v)))(moves)
         x, change, scale = model.expansion.at.x, found - self.gradient, lax.rsqrt(self.stiffness)
         left = self._is_left_by(problem, x, step.x - self.steps * change)
         differs = max_abs(scale * change) > _BIAS * max_abs(scale * found)
@@ -194,7 +193,7 @@ class Chart(NamedTuple):
         def value(rise: Array) -> Array:
             raised = dataclasses.replace(terms, box=(lower + rise, upper + rise))
             x, penalty = raised.proximal(u - self.steps * self.gradient, self.steps)
-            return problem.objective(x) + self.bias @ x + penalty
+            return problem.objective(self.unknowns(x)) + self.bias @ x + penalty
 
         return jax.grad(value)(jnp.zeros_like(u))
 
@@ -211,25 +210,26 @@ class Chart(NamedTuple):
         return ~jnp.any(lost & shared & (terms.largest(jnp.abs(self.centre)) > 0))
 
 
-def curvatures(problem: Problem, x: Array) -> tuple[Array, Centring]:
-    """The scale of f's curvature in each unknown, and its centring, from a few products."""
+def measure(problem: Problem, x: Array) -> ChartData:
+    """The data of a chart near x, from a few Hessian products."""
     product = with_curvature(problem, x, no_duals(problem))[1]
-    return equilibrate(product, x), Centring.none(problem).fitted(product)
+    centring = Centring.none(problem).fitted(product)
+    curvature = equilibrate(centring.hessian(product), x)
+    return ChartData(centring.follows, curvature, jnp.full_like(x, jnp.nan))
 
 
-def descended(
-    problem: Problem, x: Array, curvature: Array, known: Array, centring: Centring
-) -> Array:
+def descended(problem: Problem, x: Array, data: ChartData) -> Array:
     """x after a short proximal gradient step, which moves it onto a face that it is very near."""
-    terms, gradient = terms_of(problem), jax.grad(problem.objective)(x)
-    gradient = jnp.where(jnp.isnan(known), centring.gradient(gradient), known)
-    steps = problem.eps**0.25 / terms.metric(curvature, x, gradient)
-    return terms.proximal(x - steps * gradient, steps)[0]
+    terms, centring = terms_of(problem), Centring.none(problem)._replace(follows=data.follows)
+    gradient = centring.gradient(jax.grad(problem.objective)(x))
+    gradient = jnp.where(jnp.isnan(data.gradient), gradient, data.gradient)
+    steps = problem.eps**0.25 / terms.metric(data.curvature, x, gradient)
+    return centring.point(terms.proximal(x - steps * gradient, steps)[0], x)
 
 
 def _exact(problem: Problem, chart: Chart, u: Array) -> tuple[Array, None]:
     x, rest = _point_and_rest(problem, chart, u)
-    return problem.objective(x) + chart.bias @ (x - chart.centre) + rest, None
+    return problem.objective(chart.unknowns(x)) + chart.bias @ (x - chart.centre) + rest, None
 
 
 def _steady(problem: Problem, chart: Chart, u: Array) -> tuple[Array, None]:
@@ -238,10 +238,11 @@ def _steady(problem: Problem, chart: Chart, u: Array) -> tuple[Array, None]:
         lambda term: not (term._is_polyhedral or term.separable), problem.n
     )
     if not bent.any():
-        return problem.objective(x) + rest, None
+        return problem.objective(chart.unknowns(x)) + rest, None
     straight = lax.stop_gradient(x) + chart.tangent(u - lax.stop_gradient(u))
     straight = jnp.where(bent, straight, x)
-    return problem.objective(straight) + chart.gradient @ (x - straight) + rest, None
+    value = problem.objective(chart.unknowns(straight))
+    return value + chart.gradient @ (x - straight) + rest, None
 
 
 def _point_and_rest(problem: Problem, chart: Chart, u: Array) -> tuple[Array, Array]:

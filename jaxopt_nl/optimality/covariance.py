@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxopt_nl.engine import losses
 from jaxopt_nl.engine.first_order import is_equality, no_duals
 from jaxopt_nl.engine.problem import DENSE_LIMIT, Duals, Kind, Problem
+from jaxopt_nl.engine.state import ChartData
 from jaxopt_nl.linalg.control import guard
 from jaxopt_nl.linalg.dense import diagonal, divide, power_of_two
 from jaxopt_nl.linalg.gram_inverse import gram_inverse
@@ -112,18 +113,18 @@ def of_objective(
     success: Array,
     samples: Any,
     terms: Callable[[Problem, Array], Array] | None,
-    scales: Array,
+    data: ChartData | None,
 ) -> Uncertainty:
     """s²C, with C the inverse Hessian along the equalities. Inequalities and bounds are ignored.
 
     s² is as in `of_fit`. If f is the sum of `terms(problem, x)`, whose Jacobian is S, the result
-    is the sandwich CS'SC. Under a regularizer, whose chart has these `scales`, C is the inverse
+    is the sandwich CS'SC. Under a regularizer, whose chart has this `data`, C is the inverse
     Hessian of f + r on the face of x.
     """
     problem, x, duals = guard(success, (problem, x, duals), lax.stop_gradient((problem, x, duals)))
     given, chart, fixed = problem, None, problem.lower == problem.upper
-    if problem.regularizer is not None:
-        chart = Chart.at(problem, x, *scales)
+    if data is not None:
+        chart = Chart.at(problem, x, data)
         problem = chart.smooth(problem)
     problem, duals = _as_minimization(problem), duals._replace(ineq=duals.ineq[:0])
     expansion = expand(problem, x, duals, stored=True)
@@ -136,7 +137,7 @@ def of_objective(
     columns = _as_function_of_hessian(hessian, rows, _determined(factor), response)[0]
     value = expansion.at.value
     if chart is not None:
-        along, value = jax.vmap(chart.tangent, 1, 1), given.objective(x)
+        along, value = jax.vmap(chart.along, 1, 1), given.objective(x)
         columns, factor = along(columns), factor._replace(columns=along(factor.columns))
         across = jax.vmap(chart.across)(jnp.eye(problem.n, dtype=x.dtype))
         rank -= jnp.round(jnp.sum(diagonal(across))).astype(jnp.int32)

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxopt_nl.engine import first_order
 from jaxopt_nl.engine.first_order import FirstOrder
 from jaxopt_nl.engine.problem import Kind, Problem
-from jaxopt_nl.linalg.control import rarely
+from jaxopt_nl.linalg.control import rarely, select
 from jaxopt_nl.linalg.dense import max_abs
 from jaxopt_nl.linalg.generic import generic_vector
 from jaxopt_nl.optimality.expansion import restored
@@ -25,25 +25,32 @@ class Series(NamedTuple):
             whose merit is arbitrary, by its length.
         length: That of the last one, over the sizes that the unknowns had before the first.
         streak: How many in a row were shorter than the one before.
+        flats: The fewest flat directions that such a step has left out.
     """
 
     number: Array
     size: Array
     length: Array
     streak: Array
+    flats: Array
 
     def after(
         self, model: LocalModel, step: Correction, decrement: Array, strides: Array, noisy: Array
     ) -> tuple["Series", Array]:
-        """With one more step in view; and whether that is clearly smaller than the `size`."""
+        """With one more step in view; and whether that is progress, rather than more of the noise.
+
+        It is if it is clearly smaller than the `size`, or covers directions that those left out.
+        """
         units, length = model.expansion.units, max_abs(strides)
         if model.problem.kind is Kind.ROOT:
             size = relative_length(model, step)
         else:
             size = jnp.sqrt(decrement) * (1.0 if units is None else units.residual)
         streak = jnp.where(length <= 0.97 * self.length, self.streak + 1, 0)
-        following = Series(self.number, jnp.where(noisy, size, self.size), length, streak)
-        return following, size < self.size * 0.5**0.5
+        flats = jnp.minimum(jnp.sum(step.shape.flat, dtype=jnp.int32), self.flats)
+        progress = (size < self.size * 0.5**0.5) | (flats < self.flats)
+        size, flats = select(noisy, (size, flats), (self.size, self.flats))
+        return Series(self.number, size, length, streak, flats), progress
 
 
 def is_within_tolerance(problem: Problem, model: LocalModel, at: FirstOrder) -> Array:

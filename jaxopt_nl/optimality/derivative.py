@@ -81,7 +81,7 @@ def answer(
             known = lax.stop_gradient(problem)
             expansion = functools.partial(_expansion, known, best, direct)
             if problem.regularizer is not None:
-                chart = Chart.at(problem, found.x, *findings.chart)
+                chart = Chart.at(problem, found.x, findings.chart)
                 expansion = functools.partial(
                     lax.stop_gradient(chart).expand, known, best.x, direct
                 )
@@ -192,7 +192,8 @@ def _outputs(problem: Problem, z: Array, best: Best, on_lower: Array, free: Arra
 
 def _charted_outputs(problem: Problem, chart: Chart, u: Array, best: Best) -> Answer:
     """Likewise under a regularizer, as a function of the point in the chart."""
-    x, penalty = chart.point(problem, u)
+    p, penalty = chart.point(problem, u)
+    x = chart.unknowns(p)
     result = _answer(problem, x, best.duals, u[:0], problem.objective(x) + penalty)
     if not problem.bounded:
         return result

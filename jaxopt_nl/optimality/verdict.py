@@ -11,12 +11,11 @@ from jaxopt_nl.engine import first_order
 from jaxopt_nl.engine.first_order import Errors, FirstOrder
 from jaxopt_nl.engine.problem import Kind, Problem, normalized
 from jaxopt_nl.engine.solver import Solver
-from jaxopt_nl.engine.state import Best, Candidate, Findings, Verdict
+from jaxopt_nl.engine.state import Best, Candidate, ChartData, Findings, Verdict
 from jaxopt_nl.engine.status import Criterion, Status, is_any, stop_if
 from jaxopt_nl.linalg.control import select, while_loop, zeros_like_result
 from jaxopt_nl.optimality import criteria, kinks, ladder, newton, polish, rays
-from jaxopt_nl.optimality.centring import Centring
-from jaxopt_nl.optimality.chart import Chart, FaceTest, curvatures, descended
+from jaxopt_nl.optimality.chart import Chart, FaceTest, descended, measure
 from jaxopt_nl.optimality.criteria import Series
 from jaxopt_nl.optimality.expansion import expand, needs_no_transpose, restored
 from jaxopt_nl.optimality.model import LocalModel, is_factored
@@ -90,16 +89,14 @@ def certify(problem: Problem, solver: Solver, candidate: Candidate) -> Verdict:
     blank = zeros_like_result(lambda: first_order.evaluate(problem, best.x, best.duals))
     at, going = blank._replace(x=best.x, duals=best.duals), candidate.wanted & ~unready
     found, findings = Errors(best.optimality, best.violation, error), Findings.none(problem)
-    centring = Centring.none(problem)
-    if regularized := problem.regularizer is not None:
-        curvature, centring = curvatures(problem, best.x)
-        findings = findings._replace(chart=findings.chart.at[0].set(curvature))
+    if problem.regularizer is not None:
+        findings = findings._replace(chart=measure(problem, best.x))
     # A method for QPs alone has seen to their curvature.
     lower = None if solver.kinds == {Kind.QP} else best.x
-    series = Series(jnp.int32(0), at.value + jnp.inf, at.value, jnp.int32(0))
+    series = Series(jnp.int32(0), at.value + jnp.inf, at.value, jnp.int32(0), jnp.int32(problem.n))
     _, series, at, found, findings, lower, _ = while_loop(
         lambda last: last.going,
-        lambda last: _examine(problem, is_factored(problem, solver), centring, candidate, last),
+        lambda last: _examine(problem, is_factored(problem, solver), candidate, last),
         _Round(going, series, at, found, findings, lower, jnp.int32(0)),
     )
     passes = going & is_any(findings.criterion, Criterion.NONE, Criterion.DEGENERATE)
@@ -107,10 +104,10 @@ def certify(problem: Problem, solver: Solver, candidate: Candidate) -> Verdict:
     # Only f shows that an unfinished series of corrections has improved on the solver's point.
     moved = (series.number > 0) & (passes | ((at.value <= best.value) & (not problem.constrained)))
     found_best = Best.of(problem, at, found)
-    if regularized:  # Even the first point examined has been moved onto its face.
+    if findings.chart is not None:  # Even the first point examined has been moved onto its face.
         moved |= passes | (going & (at.value <= best.value))
         if problem.bounded:
-            forces = Chart.at(problem, at.x, *findings.chart).bound_forces(problem, at.x)
+            forces = Chart.at(problem, at.x, findings.chart).bound_forces(problem, at.x)
             found_best = found_best._replace(force=forces)
     ending = stop_if((passes, Status.SUCCESS), (level, Status.PLATEAU))
     status = jnp.where(passes | level, ending, rays.explain(problem, candidate, at))
@@ -119,22 +116,19 @@ def certify(problem: Problem, solver: Solver, candidate: Candidate) -> Verdict:
     return Verdict(status, moved, found_best, findings, lower)
 
 
-def _examine(
-    problem: Problem, stored: bool, centring: Centring, candidate: Candidate, last: _Round
-) -> _Round:
+def _examine(problem: Problem, stored: bool, candidate: Candidate, last: _Round) -> _Round:
     """Judge one point, and correct it if that is called for."""
-    site, convex = _visit(problem, stored, centring, candidate, last), last.lower is None
+    site, convex = _visit(problem, stored, candidate, last), last.lower is None
     model, running = site.model, is_any(candidate.status, Status.RUNNING)
     spent = last.series.number >= _CORRECTIONS[stored]
     limit = jnp.where(site.local, _most_products(model, candidate, site.found.overall), 0)
     step = newton.correction(model, limit, convex)
     unresolved = ladder.Unresolved.of(model, step, site.start, site.decrease, spent)
-    face = None if site.chart is None else site.chart.test_face(problem, model, step, centring)
+    face = None if site.chart is None else site.chart.test_face(problem, model, step)
     newton_test = _test_step(problem, candidate, site, step, unresolved, last, spent, face)
-    scales, looks = last.findings.chart, last.looks
-    if face is not None:
-        newton_test, known, looks = _look_again(face, site, newton_test, last)
-        scales = jnp.stack([scales[0], known])
+    data, looks = last.findings.chart, last.looks
+    if face is not None and data is not None:
+        newton_test, data, looks = _look_again(face, data, site, newton_test, last)
     stationary, going = newton_test.stationary, newton_test.going
 
     ends = site.local & ~going & (stationary | ~running)
@@ -153,23 +147,27 @@ def _examine(
     findings = Findings.of(model.problem, criterion, unknowns, step.face.free, step.face.active)
     lower = None if convex else site.restore(model.expansion.at._replace(x=survey.x)).x
     point = newton_test.series, newton_test.at, newton_test.found
-    return _Round(going, *point, findings._replace(chart=scales), lower, looks)
+    return _Round(going, *point, findings._replace(chart=data), lower, looks)
 
 
 def _look_again(
-    face: FaceTest, site: _Expanded, test: _StepTest, last: _Round
-) -> tuple[_StepTest, Array, Array]:
+    face: FaceTest, data: ChartData, site: _Expanded, test: _StepTest, last: _Round
+) -> tuple[_StepTest, ChartData, Array]:
     """Go back to the same point while its multiplier is unsettled, since that decides its face.
 
     The first gradient may have put x on a wrong face, whose weak directions would mislead. So the
-    strong ones alone correct it then. Returns the test, the next multiplier, and the looks so far.
+    strong ones alone correct it then. Returns the test, the data with the next multiplier, and the looks so far.
     """
     again = site.local & face.unsettled & ~test.descends & (last.looks + 1 < _LOOKS)
     known = jnp.where(face.is_left & (last.looks == 0), face.relaxed_gradient, face.gradient)
-    final = jnp.where(face.is_left, last.findings.chart[1], face.gradient)
+    final = jnp.where(face.is_left, data.gradient, face.gradient)
     known = jnp.where(again, known, jnp.where(test.stationary, final, jnp.nan))
     back = test._replace(going=again, series=last.series, at=last.at, found=last.found)
-    return select(again, back, test), known, jnp.where(again, last.looks + 1, 0)
+    return (
+        select(again, back, test),
+        data._replace(gradient=known),
+        jnp.where(again, last.looks + 1, 0),
+    )
 
 
 def _test_step(
@@ -220,18 +218,17 @@ def _test_step(
     return _StepTest(stationary, moves & ~confirmed, leaving, descends, series, at, found)
 
 
-def _visit(
-    problem: Problem, stored: bool, centring: Centring, candidate: Candidate, last: _Round
-) -> _Expanded:
-    x, origin, scales, chart = last.at.x, candidate.origin, last.findings.chart, None
+def _visit(problem: Problem, stored: bool, candidate: Candidate, last: _Round) -> _Expanded:
+    x, origin, data, chart = last.at.x, candidate.origin, last.findings.chart, None
     restore: Callable[[FirstOrder], FirstOrder]
-    if problem.regularizer is None:
+    if data is None:
         expansion, shown = expand(problem, x, last.at.duals, stored), jnp.asarray(True)
         restore = functools.partial(restored, problem, expansion.units)
     else:
-        x = descended(problem, x, scales[0], scales[1], centring)
-        chart = Chart.at(problem, x, scales[0], scales[1], centring)
-        expansion, shown = chart.expand(problem, x, stored), chart.shows_face(problem, scales[0])
+        chart = Chart.at(problem, x := descended(problem, x, data), data)
+        expansion = chart.expand(problem, x, stored)
+        shown = chart.shows_face(problem, data.curvature)
+        origin = origin._replace(x=chart.centring.point(origin.x, x, -1.0))
         restore, problem = functools.partial(_charted, problem, chart), expansion.problem
     model, value, units = LocalModel.of(expansion), expansion.at.value, expansion.units
     at, start = restore(expansion.at), origin.x
@@ -249,7 +246,7 @@ def _visit(
 
 
 def _charted(problem: Problem, chart: Chart, at: FirstOrder) -> FirstOrder:
-    return at._replace(x=chart.point(problem, at.x)[0])
+    return at._replace(x=chart.unknowns(chart.point(problem, at.x)[0]))
 
 
 def _first_failure(

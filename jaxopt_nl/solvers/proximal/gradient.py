@@ -7,14 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_nl.engine.composite import terms_of
-from jaxopt_nl.engine.first_order import no_duals
 from jaxopt_nl.engine.problem import Kind, Problem
 from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.status import Status, stop_if
 from jaxopt_nl.linalg.control import rarely
-from jaxopt_nl.linalg.operators import equilibrate
+from jaxopt_nl.optimality import chart
 from jaxopt_nl.optimality.centring import Centring
-from jaxopt_nl.optimality.expansion import with_curvature
 from jaxopt_nl.parts.proximal.accelerated import (
     Momentum,
     Sample,
@@ -71,10 +69,9 @@ class ProximalGradient(Solver):
         terms, (momentum, centring, metric, ticks) = terms_of(problem), state
         x, value, gradient = problem.evaluate(momentum.trial)[:3]
 
-        def measured(_: tuple[Centring, Array]) -> tuple[Centring, Array]:
-            product = with_curvature(problem, x, no_duals(problem))[1]
-            found = centring.fitted(product)
-            curvature = equilibrate(found.hessian(product), x)
+        def measured(last: tuple[Centring, Array]) -> tuple[Centring, Array]:
+            follows, curvature, _ = chart.measure(problem, x)
+            found = last[0]._replace(follows=follows)
             return found, terms.metric(curvature, x, found.gradient(gradient))
 
         if self.scaling:
@@ -95,8 +92,7 @@ class ProximalGradient(Solver):
 def _converted(momentum: Momentum, centring: Centring, x: Array, sign: float) -> Momentum:
     """Its points in the centred coordinates that agree at x; with a `sign` of -1, back again."""
     trial, point, base = (
-        y - sign * centring.induced(y - x)
-        for y in (momentum.trial, momentum.point, momentum.base.x)
+        centring.point(y, x, -sign) for y in (momentum.trial, momentum.point, momentum.base.x)
     )
     sample = momentum.base._replace(
         x=base, gradient=centring.gradient(momentum.base.gradient, sign)

@@ -140,8 +140,7 @@ def _newton_step(problem: Problem, state: _Newton) -> tuple[_Newton, Report]:
         return minimize_model(terms, old.x, old.gradient, damped, (1 + state.damping) * metric, eps)
 
     x, penalty = rarely(~first, proposal, (old.x, terms.value(old.x)))
-    move = x - old.x
-    x += centring.induced(move)
+    x, move = centring.point(x, old.x), x - old.x
     _, value, plain = problem.evaluate(x)[:3]
     new = Sample(x, value, penalty, gradient := centring.gradient(plain))
     steps = 1 / terms.metric(model.curvature, x, gradient)
@@ -180,7 +179,7 @@ def _model(problem: Problem, x: Array, last: _Model) -> _Model:
         centring = last.centring.fitted(with_curvature(problem, x, no_duals(problem))[1])
 
         def gradient(y: Array) -> Array:
-            return centring.gradient(problem.evaluate(y + centring.induced(y - x)).gradient)
+            return centring.gradient(problem.evaluate(centring.point(y, x)).gradient)
 
         hessian = finite(value_and_jacobian(gradient, x, problem.n)[1])
     # This is the diagonal if the matrix is semidefinite, and is not zero at a saddle like xy.
