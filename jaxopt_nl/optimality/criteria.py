@@ -143,15 +143,17 @@ def step_is_noise(model: LocalModel, step: Correction, decrement: Array) -> Arra
 
 
 def gain_is_negligible(model: LocalModel, decrement: Array, decrease: Array) -> Array:
-    """Whether what the step promises is too little for f to show, or for `tol` to ask for."""
+    """Whether what the step promises is only rounding, or too little for `tol` to ask for."""
     problem, size = model.problem, jnp.abs(model.expansion.at.value)
     if problem.kind is Kind.ROOT:
         return model.is_balanced()
-    allowed = jnp.maximum(4 * model.noise, problem.tol * size)
     if not problem.constrained:
-        return decrement <= 2 * allowed
+        # The rounding of x's terms is in f to the first order, but in a decrement to the second.
+        square = model.spread(model.expansion.at.x) ** 2
+        blur = ROUNDINGS * (problem.eps * (size + model.expansion.work) + square)
+        return decrement <= 2 * jnp.maximum(jnp.minimum(4 * model.noise, blur), problem.tol * size)
     # Multipliers cancel, and their rounding is in the promise. Only f's own size can refute it.
-    allowed = jnp.maximum(allowed, jnp.sqrt(problem.tol) * size)
+    allowed = jnp.maximum(4 * model.noise, jnp.sqrt(problem.tol) * size)
     allowed += 0.0 if problem.has_residual else problem.tol * decrease
     small = (decrement <= 2 * allowed) | jnp.all(model.expansion.at.gradient == 0)
     return model.is_balanced(decrease) & (small | (problem.kind is Kind.QP))

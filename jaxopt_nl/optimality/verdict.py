@@ -156,18 +156,15 @@ def _look_again(
     """Go back to the same point while its multiplier is unsettled, since that decides its face.
 
     The first gradient may have put x on a wrong face, whose weak directions would mislead. So the
-    strong ones alone correct it then. Returns the test, the data with the next multiplier, and the looks so far.
+    strong ones alone correct it then. The last result is the next round's `looks`.
     """
     again = site.local & face.unsettled & ~test.descends & (last.looks + 1 < _LOOKS)
     known = jnp.where(face.is_left & (last.looks == 0), face.relaxed_gradient, face.gradient)
     final = jnp.where(face.is_left, data.gradient, face.gradient)
     known = jnp.where(again, known, jnp.where(test.stationary, final, jnp.nan))
     back = test._replace(going=again, series=last.series, at=last.at, found=last.found)
-    return (
-        select(again, back, test),
-        data._replace(gradient=known),
-        jnp.where(again, last.looks + 1, 0),
-    )
+    looks = jnp.where(again, last.looks + 1, 0)
+    return select(again, back, test), data._replace(gradient=known), looks
 
 
 def _test_step(
@@ -206,7 +203,7 @@ def _test_step(
     moves, confirmed = helps & ~spent & candidate.movable, jnp.asarray(False)
     at, found = select(moves, site.restore(end), site.at), site.found
     if face is None and units is None and model.is_stored and not problem.constrained:
-        # A frame costs most here.
+        # A second frame would cost most here, so the end of the step may vouch for itself.
         confirmed = moves & tolerable & criteria.step_is_confirmed(model, step, gain, end)
         found = select(confirmed, first_order.measure(problem, end), found)
 

@@ -47,6 +47,30 @@ def slope_weights(t):
     return (t - t.mean()) / np.sum((t - t.mean()) ** 2)
 
 
+@pytest.mark.parametrize("lower", [None, pytest.param(0.0, marks=pytest.mark.thorough)])
+def test_a_poisson_regression_on_raw_columns_is_right_or_fails(float32, lower):
+    """Its last Newton steps gain less than the rounding of f, and still move x by percents."""
+    rng = np.random.default_rng(1)
+    Z = rng.normal(size=(100, 80, 12)) + 0.5 * rng.normal(size=(100, 80, 1))
+    w = rng.normal(size=(100, 12, 1)) * (rng.random((100, 12, 1)) < 0.4)
+    counts = np.round(np.exp(((Z @ w)[..., 0] + Z[..., 0] + rng.normal(size=(100, 80))) / 2))
+    A = np.float32(Z + 2000 * rng.uniform(0.2, 1, (100, 1, 12)))
+
+    @jax.jit
+    @jax.vmap
+    def fit(A, y):
+        cost = lambda p: jnp.sum(jnp.exp(z := A @ p["w"] + p["level"]) - y * z)
+        bounds = None if lower is None else {"w": (lower, None)}
+        found = nl.minimize(cost, {"w": jnp.zeros(12), "level": 0.0}, bounds=bounds)
+        return found.x["w"], found.success
+
+    (raw, success), (centred, sure) = (
+        map(np.asarray, fit(columns, counts)) for columns in (A, A - A.mean(1, keepdims=True))
+    )
+    assert sure.all() and success.mean() > 0.5
+    assert (abs(raw - centred).max(1) < 1e-2 * abs(centred).max(1))[success].all()
+
+
 def test_the_slope_on_years_has_its_derivative(float32):
     t, y = 2015.0 + np.arange(10), 3 + 0.5 * np.arange(10) + 0.1 * wiggle(10)
     found = jax.grad(lambda y: nl.curve_fit(line, t, y, jnp.ones(2)).x[1])(y)
