@@ -68,7 +68,7 @@ def test_a_poisson_regression_on_raw_columns_is_right_or_fails(float32, lower):
         map(np.asarray, fit(columns, counts)) for columns in (A, A - A.mean(1, keepdims=True))
     )
     assert sure.all() and success.mean() > 0.5
-    assert (abs(raw - centred).max(1) < 1e-2 * abs(centred).max(1))[success].all()
+    assert (abs(raw - centred).max(1) <= 5e-3 * abs(centred).max(1))[success].all()
 
 
 def test_the_slope_on_years_has_its_derivative(float32):
