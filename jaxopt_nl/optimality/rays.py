@@ -23,6 +23,8 @@ def is_on_ray(problem: Problem, at: FirstOrder, origin: Origin) -> Array:
     if problem.bounded:
         way = jnp.minimum(way, first_order.room(problem, at.x, at.force))
     work, depth = max_abs(at.force * way), jnp.abs(at.value)
+    if not problem.constrained:  # The forces on the walls of a valley do no work along it.
+        work = jnp.fmin(work, jnp.abs(at.force @ jnp.copysign(way, at.x - origin.x)))
     below = is_far_below_start(at.value, origin) & (depth > problem.eps**2 * work)
     return below & (work > 1e-2 * depth)
 

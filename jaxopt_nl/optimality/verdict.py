@@ -32,6 +32,7 @@ class _Expanded(NamedTuple):
         start: Where the solve began.
         decrease: How far f has fallen since; at least √tol of f.
         local: Whether Newton's method may finish the solve from here.
+        on_ray: Whether f seems to fall without limit along the way that x has come.
         restore: From first-order data in the model's terms to the user's.
         shown: Whether the face of a regularizer can be told.
     """
@@ -44,6 +45,7 @@ class _Expanded(NamedTuple):
     within: Array
     moderate: Array
     local: Array
+    on_ray: Array
     restore: Callable[[FirstOrder], FirstOrder]
     shown: Array
     chart: Chart | None
@@ -131,7 +133,7 @@ def _examine(problem: Problem, stored: bool, candidate: Candidate, last: _Round)
         newton_test, data, looks = _look_again(face, data, site, newton_test, last)
     stationary, going = newton_test.stationary, newton_test.going
 
-    ends = site.local & ~going & (stationary | ~running)
+    ends = site.local & ~site.on_ray & ~going & (stationary | ~running)
     survey = ladder.Survey.none(model)
     if not convex:
         survey = ladder.survey(model, step, unresolved, ends, site.decrease)
@@ -236,9 +238,12 @@ def _visit(problem: Problem, stored: bool, candidate: Candidate, last: _Round) -
     within = criteria.is_within_tolerance(problem, model, at)
     moderate = criteria.has_moderate_multipliers(model)
     local = (last.series.number > 0) | _is_local(model, candidate, within & moderate, found.overall)
-    local &= ~rays.is_on_ray(problem, at, origin) & jnp.isfinite(value)
+    # A long valley looks like a ray to a solver that stalls in it. Newton's steps may try it.
+    on_ray = rays.is_on_ray(problem, at, origin)
+    stalled = is_any(candidate.status, Status.STALLED) & (not problem.constrained)
+    local &= (~on_ray | stalled) & jnp.isfinite(value)
     return _Expanded(
-        model, at, found, start, decrease, within, moderate, local, restore, shown, chart
+        model, at, found, start, decrease, within, moderate, local, on_ray, restore, shown, chart
     )
 
 
@@ -261,7 +266,7 @@ def _first_failure(
         (on_kink, Criterion.KINK),
         (~site.within & ~stationary, Criterion.TOLERANCE),
         (~site.moderate, Criterion.MULTIPLIERS),
-        (~site.local, Criterion.BALANCE),
+        (~site.local | site.on_ray, Criterion.BALANCE),
         (~resolved, Criterion.RESOLUTION),
         (jnp.any(test.leaving), Criterion.CONTRACTION),
         (~stationary, Criterion.STEP),

@@ -67,7 +67,7 @@ def test_a_poisson_regression_on_raw_columns_is_right_or_fails(float32, lower):
     (raw, success), (centred, sure) = (
         map(np.asarray, fit(columns, counts)) for columns in (A, A - A.mean(1, keepdims=True))
     )
-    assert sure.all() and success.mean() > 0.5
+    assert sure.all() and success.mean() > 0.8
     assert (abs(raw - centred).max(1) <= 5e-3 * abs(centred).max(1))[success].all()
 
 
