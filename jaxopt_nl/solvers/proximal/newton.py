@@ -25,10 +25,10 @@ _MISFIT = 2.0**-10  # Of the change in the gradient, up to which the Hessian is 
 
 
 class _Model(NamedTuple):
-    """The Hessian for centred steps, and the scale of its curvature in each unknown."""
+    """The Hessian for centred steps, if it is kept, and the scale of its curvature."""
 
     centring: Centring
-    hessian: Array
+    hessian: Any
     curvature: Array
 
 
@@ -92,9 +92,11 @@ class ProximalNewton(Solver):
     def init(self, problem: Problem, start: Start) -> _State:
         x, n, zero = start.x, problem.n, jnp.zeros((), problem.dtype)
         problem.require_dense(max(n, problem.m_residual), n, self, "ProximalGradient")
-        model = _Model(Centring.none(problem), jnp.zeros((n, n), x.dtype), jnp.zeros_like(x))
-        at = Sample(x, zero, zero, jnp.zeros_like(x))
         opening = ProximalGradient().init(problem, start) if self._gradient_steps(problem) else None
+        # Carried through the opening, a matrix would cost as much as the gradient steps do.
+        hessian = None if opening else jnp.zeros((n, n), x.dtype)
+        model = _Model(Centring.none(problem), hessian, jnp.zeros_like(x))
+        at = Sample(x, zero, zero, jnp.zeros_like(x))
         return _State(opening, _Newton(at, model, jnp.asarray(True), zero, zero + jnp.inf))
 
     def tick(self, problem: Problem, state: _State) -> tuple[_State, Report]:
@@ -130,7 +132,10 @@ class ProximalNewton(Solver):
 def _newton_step(problem: Problem, state: _Newton) -> tuple[_Newton, Report]:
     """Minimize the model, and judge the point that this gives. The first step only evaluates."""
     terms, eps, old, first = terms_of(problem), problem.eps, state.at, jnp.isinf(state.error)
-    model = rarely(state.outdated & ~first, lambda m: _model(problem, old.x, m), state.model)
+    model, outdated, keeps = state.model, state.outdated, state.model.hessian is not None
+    if not keeps:
+        model = model._replace(hessian=jnp.zeros((problem.n, problem.n), problem.dtype))
+    model = rarely((outdated | (not keeps)) & ~first, lambda m: _model(problem, old.x, m), model)
     centring = model.centring
     old = old._replace(gradient=centring.gradient(old.gradient))
     metric = terms.metric(model.curvature, old.x, old.gradient)
@@ -163,6 +168,7 @@ def _newton_step(problem: Problem, state: _Newton) -> tuple[_Newton, Report]:
     outdated = first | (kept & (misfit > _MISFIT * max_abs(change * jnp.sqrt(steps))))
     at = select(kept, new._replace(gradient=plain), state.at)
     error = jnp.where(kept, jnp.nan_to_num(error), state.error)
+    model = model if keeps else model._replace(hessian=None)
     following = _Newton(at, model, outdated, jnp.where(first, 0.0, damping), error)
     seen = reported(problem, new, point, steps)
     return following, Report(seen, kept, stop_if((stalled & ~first, Status.STALLED)))
