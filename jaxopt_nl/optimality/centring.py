@@ -17,6 +17,9 @@ from jaxopt_nl.linalg.dense import diagonal
 from jaxopt_nl.linalg.inverse import inverse_factor
 from jaxopt_nl.linalg.krylov import Operator
 
+_WEAK = 2.0**-6  # Of the diagonal of H_FF.
+_VALLEY = 16  # By how many times the curvature of an unknown must fall for the others to follow it.
+
 
 class Centring(NamedTuple):
     """T = I - E'K.
@@ -38,17 +41,31 @@ class Centring(NamedTuple):
             picks &= (jnp.isinf(problem.lower) & jnp.isinf(problem.upper))[None]
         return cls(picks.astype(problem.dtype), jnp.zeros(picks.shape, problem.dtype))
 
-    def fitted(self, product: Operator) -> "Centring":
-        """For the Hessian with these products. Unless H_FF is semidefinite, it is the identity."""
+    def fitted(self, product: Operator) -> tuple["Centring", Array]:
+        """For the Hessian with these products; and the curvature that it takes from each unknown.
+
+        Weak directions of H_FF are left out, as f is far from quadratic over the long moves that
+        they would ask for. Unless H_FF is about semidefinite, the result is the identity.
+        """
         if not len(self.picks):
-            return self
+            return self, jnp.zeros(self.picks.shape[1], self.picks.dtype)
         rows = jax.vmap(product)(self.picks)
-        block, eps = rows @ self.picks.T, float(jnp.finfo(rows.dtype).eps)
+        block, rows = rows @ self.picks.T, rows * (1 - jnp.sum(self.picks, axis=0))[None]
         scale = jnp.where(diagonal(block) > 0, lax.rsqrt(diagonal(block)), 0.0)
-        shift = eps**0.75 * jnp.eye(len(block), dtype=block.dtype)
+        shift = _WEAK * jnp.eye(len(block), dtype=block.dtype)
         half = inverse_factor(scale[:, None] * block * scale[None] + shift) * scale[None]
-        follows = half.T @ (half @ rows) * (1 - jnp.sum(self.picks, axis=0))[None]
-        return self._replace(follows=jnp.where(jnp.all(jnp.isfinite(follows)), follows, 0.0))
+        inverse = half.T @ half
+        for _ in range(2):  # Each of Schulz's steps squares what the shift leaves of an offset.
+            inverse = 2 * inverse - inverse @ block @ inverse
+        follows = inverse @ rows
+        follows = jnp.where(jnp.all(jnp.isfinite(follows)), follows, 0.0)
+        return self._replace(follows=follows), jnp.nan_to_num(jnp.sum(follows * rows, axis=0))
+
+    def split(self, taken: Array, left: Array) -> tuple["Centring", "Centring"]:
+        """Its part for the unknowns that lie in a valley, by these curvatures; and the rest."""
+        needed = (taken > _VALLEY * jnp.abs(left))[None]
+        part, rest = (jnp.where(chosen, self.follows, 0.0) for chosen in (needed, ~needed))
+        return self._replace(follows=part), self._replace(follows=rest)
 
     def point(self, u: Array, origin: Array | float = 0.0, sign: float = 1.0) -> Array:
         """origin + T(u - origin); with a `sign` of -1, the u that has this image."""

@@ -213,8 +213,10 @@ class Chart(NamedTuple):
 def measure(problem: Problem, x: Array) -> ChartData:
     """The data of a chart near x, from a few Hessian products."""
     product = with_curvature(problem, x, no_duals(problem))[1]
-    centring = Centring.none(problem).fitted(product)
+    centring, taken = Centring.none(problem).fitted(product)
     curvature = equilibrate(centring.hessian(product), x)
+    centring, rest = centring.split(taken, curvature)
+    curvature += jnp.where(jnp.any(rest.follows != 0, axis=0), taken, 0.0)
     return ChartData(centring.follows, curvature, jnp.full_like(x, jnp.nan))
 
 

@@ -103,3 +103,20 @@ def test_a_large_raw_problem_takes_few_gradient_steps():
     raw, centred = fit(A), fit(Z)
     assert raw.success and centred.success and raw.steps < 2 * centred.steps < 400
     np.testing.assert_allclose(raw.x["w"], centred.x["w"], atol=1e-6)
+
+
+@thorough
+@pytest.mark.parametrize("solver", [None, nl.ProximalGradient()])
+def test_free_unknowns_that_are_alike_at_the_start_are_not_followed_far(solver):
+    """At w = 0 the height and the level have the same effect, and soon nearly that of w."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 5))
+
+    def fit(y, first):
+        residual = lambda p: p["height"] * jnp.exp(X @ p["w"]) + p["level"] - y
+        start = {"height": first[0], "level": first[1], "w": np.zeros(5)}
+        return nl.least_squares(residual, start, regularizer={"w": nl.prox.l1(0.5)}, solver=solver)
+
+    data = 2 * np.exp(0.5 * X[:, 0]) + 1 + 0.1 * rng.normal(size=(40, 60))
+    found = jax.vmap(fit)(data, rng.uniform(0.5, 4, (40, 2)))
+    assert (found.success & (abs(found.x["w"][:, 0] - 0.5) < 0.15)).sum() >= 39

@@ -78,14 +78,15 @@ class ProximalGradient(Solver):
             # The curvature changes on the way, so it is measured at the ticks 0, 16, 64, 256, ...
             due = (ticks & (ticks - 1) == 0) & (ticks & 0x2AAAAAAF == 0) & jnp.isfinite(value)
             centring, metric = rarely(due, measured, (centring, metric))
-        sample = Sample(x, value, terms.value(x), centring.gradient(gradient))
-        momentum = _converted(momentum, centring, x, 1.0)
+        origin = momentum.base.x
+        momentum = _converted(momentum, centring, origin, 1.0)
+        sample = Sample(momentum.trial, value, terms.value(x), centring.gradient(gradient))
         momentum, kept = advance(terms, momentum, sample, metric, problem.eps, self.accelerated)
         base, steps = momentum.base.x, momentum.steps
         stalled = is_rounding(momentum.trial - base, base, steps, problem.eps / 8)
-        seen = reported(problem, sample, momentum.point, steps)
+        seen = reported(problem, sample, momentum.point, steps)._replace(x=x)
         report = Report(seen, kept, stop_if((stalled, Status.STALLED)))
-        momentum = _converted(momentum, centring, x, -1.0)
+        momentum = _converted(momentum, centring, origin, -1.0)
         return ProximalGradientState(momentum, centring, metric, ticks + 1), report
 
 
@@ -94,7 +95,6 @@ def _converted(momentum: Momentum, centring: Centring, x: Array, sign: float) ->
     trial, point, base = (
         centring.point(y, x, -sign) for y in (momentum.trial, momentum.point, momentum.base.x)
     )
-    sample = momentum.base._replace(
-        x=base, gradient=centring.gradient(momentum.base.gradient, sign)
-    )
+    gradient = centring.gradient(momentum.base.gradient, sign)
+    sample = momentum.base._replace(x=base, gradient=gradient)
     return momentum._replace(trial=trial, point=point, base=sample)

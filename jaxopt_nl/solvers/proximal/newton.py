@@ -178,16 +178,19 @@ def _model(problem: Problem, x: Array, last: _Model) -> _Model:
     """The scale of an unknown falls slowly, so that a step cannot run off where f levels out."""
     if problem.has_residual:
         jacobian = problem.linearize(x).jacobian
-        centring = last.centring.fitted(lambda v: (jacobian @ v) @ jacobian)
+        centring, taken = last.centring.fitted(lambda v: (jacobian @ v) @ jacobian)
         centred = jax.vmap(centring.gradient)(jacobian)
         hessian = finite(centred.T @ centred)
     else:
-        centring = last.centring.fitted(with_curvature(problem, x, no_duals(problem))[1])
+        centring, taken = last.centring.fitted(with_curvature(problem, x, no_duals(problem))[1])
 
         def gradient(y: Array) -> Array:
             return centring.gradient(problem.evaluate(centring.point(y, x)).gradient)
 
         hessian = finite(value_and_jacobian(gradient, x, problem.n)[1])
+    centring, rest = centring.split(taken, diagonal(hessian))
+    undo = jax.vmap(lambda row: rest.gradient(row, -1.0))
+    hessian = undo(undo(hessian).T)
     # This is the diagonal if the matrix is semidefinite, and is not zero at a saddle like xy.
     sizes = jnp.abs(hessian)
     coupled = jnp.max(sizes * divide(sizes, jnp.maximum(diagonal(sizes)[:, None], sizes)), axis=0)
