@@ -120,3 +120,28 @@ def test_free_unknowns_that_are_alike_at_the_start_are_not_followed_far(solver):
     data = 2 * np.exp(0.5 * X[:, 0]) + 1 + 0.1 * rng.normal(size=(40, 60))
     found = jax.vmap(fit)(data, rng.uniform(0.5, 4, (40, 2)))
     assert (found.success & (abs(found.x["w"][:, 0] - 0.5) < 0.15)).sum() >= 39
+
+
+@thorough
+@pytest.mark.parametrize("make", [nl.prox.l1, nl.prox.l2_ball])
+def test_centring_leaves_second_derivatives_and_errors_as_they_are(make):
+    rng = np.random.default_rng(0)
+    Z, means = rng.normal(size=(40, 4)), rng.uniform(20, 100, 4)
+    y = np.exp(0.5 * Z[:, 0] - 0.4 * Z[:, 1]) + 0.3 * rng.normal(size=40)
+
+    @jax.jit
+    def results(means):
+        def fit(t):
+            model = lambda A, p: jnp.exp(A @ p["w"] + p["level"])
+            start = {"level": 0.0, "w": np.zeros(4)}
+            found = nl.curve_fit(model, Z + means[None], y, start, regularizer={"w": make(t)})
+            back = jnp.eye(5).at[0, 1:].set(means)  # To the parameters of the columns Z.
+            x = back @ jnp.append(found.x["level"], found.x["w"])
+            return x, back @ found.covariance @ back.T
+
+        slopes = jax.jacfwd(lambda t: fit(t)[0])
+        return *fit(0.5), slopes(0.5), jax.jacrev(slopes)(0.5)
+
+    for raw, centred in zip(results(means), results(0 * means), strict=True):
+        assert abs(centred).max() > 0
+        np.testing.assert_allclose(raw, centred, atol=1e-6 * abs(centred).max(), equal_nan=False)
