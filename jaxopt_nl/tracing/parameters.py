@@ -16,7 +16,7 @@ _NAMES = {
     "bcoo_dot_general bcsr_dot_general": "dimension_numbers lhs_spinfo preferred_element_type",
     "broadcast_in_dim": "broadcast_dimensions shape",
     "call_hi_primitive": "_prim",
-    "closed_call": "call_jaxpr",
+    "closed_call eval_jaxpr": "call_jaxpr",
     "concatenate": "dimension",
     "conj": "input_dtype",
     "cond": "branches branches_platforms",
