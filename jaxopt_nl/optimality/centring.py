@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxopt_nl.engine.composite import terms_of
 from jaxopt_nl.engine.problem import Problem
+from jaxopt_nl.engine.state import ChartData
 from jaxopt_nl.linalg.dense import diagonal
 from jaxopt_nl.linalg.inverse import inverse_factor
 from jaxopt_nl.linalg.krylov import Operator
@@ -40,6 +41,11 @@ class Centring(NamedTuple):
         if problem.bounded:
             picks &= (jnp.isinf(problem.lower) & jnp.isinf(problem.upper))[None]
         return cls(picks.astype(problem.dtype), jnp.zeros(picks.shape, problem.dtype))
+
+    @classmethod
+    def of(cls, problem: Problem, data: ChartData) -> "Centring":
+        """That of a chart."""
+        return cls.none(problem)._replace(follows=data.follows)
 
     def fitted(self, product: Operator) -> tuple["Centring", Array]:
         """For the Hessian with these products; and the curvature that it takes from each unknown.

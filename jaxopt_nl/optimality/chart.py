@@ -76,8 +76,8 @@ class Chart(NamedTuple):
     @classmethod
     def at(cls, problem: Problem, x: Array, data: ChartData) -> "Chart":
         """The chart of a point."""
-        terms, (follows, curvature, known) = terms_of(problem), data
-        centring = Centring.none(problem)._replace(follows=follows)
+        terms, centring = terms_of(problem), Centring.of(problem, data)
+        curvature, known = data.curvature, data.gradient
         gradient = centring.gradient(jax.grad(problem.objective)(x))
         bias = lax.stop_gradient(jnp.where(jnp.isnan(known), 0.0, known - gradient))
         gradient += bias
@@ -210,7 +210,7 @@ class Chart(NamedTuple):
         return ~jnp.any(lost & shared & (terms.largest(jnp.abs(self.centre)) > 0))
 
 
-def measure(problem: Problem, x: Array) -> ChartData:
+def chart_data(problem: Problem, x: Array) -> ChartData:
     """The data of a chart near x, from a few Hessian products."""
     product = with_curvature(problem, x, no_duals(problem))[1]
     centring, taken = Centring.none(problem).fitted(product)
@@ -222,7 +222,7 @@ def measure(problem: Problem, x: Array) -> ChartData:
 
 def descended(problem: Problem, x: Array, data: ChartData) -> Array:
     """x after a short proximal gradient step, which moves it onto a face that it is very near."""
-    terms, centring = terms_of(problem), Centring.none(problem)._replace(follows=data.follows)
+    terms, centring = terms_of(problem), Centring.of(problem, data)
     gradient = centring.gradient(jax.grad(problem.objective)(x))
     gradient = jnp.where(jnp.isnan(data.gradient), gradient, data.gradient)
     steps = problem.eps**0.25 / terms.metric(data.curvature, x, gradient)

@@ -15,7 +15,7 @@ from jaxopt_nl.engine.state import Best, Candidate, ChartData, Findings, Verdict
 from jaxopt_nl.engine.status import Criterion, Status, is_any, stop_if
 from jaxopt_nl.linalg.control import select, while_loop, zeros_like_result
 from jaxopt_nl.optimality import criteria, kinks, ladder, newton, polish, rays
-from jaxopt_nl.optimality.chart import Chart, FaceTest, descended, measure
+from jaxopt_nl.optimality.chart import Chart, FaceTest, chart_data, descended
 from jaxopt_nl.optimality.criteria import Series
 from jaxopt_nl.optimality.expansion import expand, needs_no_transpose, restored
 from jaxopt_nl.optimality.model import LocalModel, is_factored
@@ -92,7 +92,7 @@ def certify(problem: Problem, solver: Solver, candidate: Candidate) -> Verdict:
     at, going = blank._replace(x=best.x, duals=best.duals), candidate.wanted & ~unready
     found, findings = Errors(best.optimality, best.violation, error), Findings.none(problem)
     if problem.regularizer is not None:
-        findings = findings._replace(chart=measure(problem, best.x))
+        findings = findings._replace(chart=chart_data(problem, best.x))
     # A method for QPs alone has seen to their curvature.
     lower = None if solver.kinds == {Kind.QP} else best.x
     series = Series(jnp.int32(0), at.value + jnp.inf, at.value, jnp.int32(0), jnp.int32(problem.n))

@@ -78,7 +78,6 @@ def test_a_number_becomes_data_once_it_has_varied(compiled):
     assert_allclose([slope(1.0), slope(3.0)], 2)
 
 
-@pytest.mark.thorough
 def test_an_unknown_and_a_constant_in_one_place_are_told_apart():
     a, start = jnp.array([1.0, 2.0]), jnp.zeros(())
     both = nl.least_squares(lambda p: a * p[1] + p[0] - a, (start, start))
@@ -86,6 +85,7 @@ def test_an_unknown_and_a_constant_in_one_place_are_told_apart():
     assert_allclose([*both.x, one.x], [0, 1, -0.8], atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_scipys_front_sees_globals_in_functions_derivatives_and_constraints(compiled):
     f, jac = lambda x: (x[0] - goal) ** 2, lambda x: 2 * (x - goal)
     below = {"type": "ineq", "fun": lambda x: limit - x[0]}

@@ -11,8 +11,8 @@ from jaxopt_nl.engine.problem import Kind, Problem
 from jaxopt_nl.engine.solver import Report, Solver, Start
 from jaxopt_nl.engine.status import Status, stop_if
 from jaxopt_nl.linalg.control import rarely
-from jaxopt_nl.optimality import chart
 from jaxopt_nl.optimality.centring import Centring
+from jaxopt_nl.optimality.chart import chart_data
 from jaxopt_nl.parts.proximal.accelerated import (
     Momentum,
     Sample,
@@ -69,10 +69,10 @@ class ProximalGradient(Solver):
         terms, (momentum, centring, metric, ticks) = terms_of(problem), state
         x, value, gradient = problem.evaluate(momentum.trial)[:3]
 
-        def measured(last: tuple[Centring, Array]) -> tuple[Centring, Array]:
-            follows, curvature, _ = chart.measure(problem, x)
-            found = last[0]._replace(follows=follows)
-            return found, terms.metric(curvature, x, found.gradient(gradient))
+        def measured(_: tuple[Centring, Array]) -> tuple[Centring, Array]:
+            data = chart_data(problem, x)
+            found = Centring.of(problem, data)
+            return found, terms.metric(data.curvature, x, found.gradient(gradient))
 
         if self.scaling:
             # The curvature changes on the way, so it is measured at the ticks 0, 16, 64, 256, ...
